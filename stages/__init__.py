@@ -3,8 +3,6 @@
 from unbraid.stages import variables
 from unbraid.stages.activity.detect_speech import DetectSpeech, MeasureEnergy
 from unbraid.stages.activity.find_turns import FindTurns
-from unbraid.stages.activity.mark_turns import MarkTurns
-from unbraid.stages.activity.measure_voice import MeasureVoice
 from unbraid.stages.alignment.align_activity import AlignByActivity
 from unbraid.stages.alignment.align_direction import AlignByDirection
 from unbraid.stages.alignment.align_tracking import AlignByTracking
@@ -13,8 +11,7 @@ from unbraid.stages.clustering.cluster_cells import ClusterCells
 from unbraid.stages.clustering.cluster_hierarchy import ClusterHierarchically
 from unbraid.stages.clustering.find_cells import FindSingleSourceCells
 from unbraid.stages.clustering.image_masks import MasksFromImages
-from unbraid.stages.clustering.join_seats import CountTalkers, JoinSeats
-from unbraid.stages.clustering.local_masks import FollowSeats, MaskTurns
+from unbraid.stages.clustering.local_masks import MaskTurns
 from unbraid.stages.clustering.local_prior import LocalPrior
 from unbraid.stages.clustering.refine_bins import RefineBins
 from unbraid.stages.clustering.share_out import ShareOut
@@ -26,6 +23,11 @@ from unbraid.stages.covariance.full_rank import FitVariances, FullRankEM, LearnC
 from unbraid.stages.covariance.known_geometry import CovarianceFromGeometry
 from unbraid.stages.covariance.power_share import PowerShare
 from unbraid.stages.covariance.rank_one import RankOneEM, RankOneFilter, StartFromMixing
+from unbraid.stages.diarization.find_seats import FindSeats, MeasureArrivals
+from unbraid.stages.diarization.follow_seats import FollowSeats
+from unbraid.stages.diarization.join_seats import CountTalkers, JoinSeats
+from unbraid.stages.diarization.mark_turns import MarkTurns
+from unbraid.stages.diarization.measure_voice import MeasureVoice
 from unbraid.stages.filtering.demix import Demix
 from unbraid.stages.filtering.demix_delays import DemixDelays
 from unbraid.stages.filtering.demix_sparse import DemixSparsely
@@ -37,7 +39,6 @@ from unbraid.stages.filtering.noise import MeasureFloor, MeasureNoise, SeparateN
 from unbraid.stages.filtering.refilter import Refilter
 from unbraid.stages.filtering.wiener import WienerFilter
 from unbraid.stages.localisation.classify_diffuse import ClassifyInDiffuseNoise
-from unbraid.stages.localisation.find_seats import FindSeats, MeasureArrivals
 from unbraid.stages.localisation.fit_delays import FitDelays
 from unbraid.stages.localisation.instant_delays import InstantDelays
 from unbraid.stages.localisation.locate_talkers import LocateTalkers, TakeGlimpses

@@ -9,13 +9,13 @@ import xarray as xr
 from unbraid.pipeline import Between, Stage, Variable
 from unbraid.pipeline.stage import Axes, Outputs
 from unbraid.pipeline.variable import Array
-from unbraid.stages.activity.kernels.stretches import find_stretches
-from unbraid.stages.activity.mark_turns import MAX_TALKERS, TalkerCount
-from unbraid.stages.activity.measure_voice import PITCH, TIMBRE
-from unbraid.stages.clustering.kernels.talkers import Heard, Stay, group_stays
-from unbraid.stages.clustering.local_masks import SEAT_SHARE
-from unbraid.stages.localisation.find_seats import ARRIVAL_SEAT, SEAT_DELAY
-from unbraid.stages.localisation.kernels.seats import seat_distances
+from unbraid.stages.diarization.find_seats import ARRIVAL_SEAT, SEAT_DELAY
+from unbraid.stages.diarization.follow_seats import SEAT_SHARE
+from unbraid.stages.diarization.kernels.seats import seat_distances
+from unbraid.stages.diarization.kernels.stretches import find_stretches
+from unbraid.stages.diarization.kernels.talkers import Heard, Stay, group_stays
+from unbraid.stages.diarization.mark_turns import MAX_TALKERS, TalkerCount
+from unbraid.stages.diarization.measure_voice import PITCH, TIMBRE
 from unbraid.stages.transform.stft import sample_rate_of
 from unbraid.stages.transform.windows import speech_framing
 from unbraid.stages.variables import ACTIVE, COUNT

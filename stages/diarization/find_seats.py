@@ -8,8 +8,8 @@ import xarray as xr
 
 from unbraid.pipeline import Between, Piece, Stage, Variable
 from unbraid.pipeline.stage import Axes, Outputs, Window
-from unbraid.stages.localisation.kernels.arrivals import HOPS, LEAD, find_arrivals, pairs_of
-from unbraid.stages.localisation.kernels.seats import find_seats
+from unbraid.stages.diarization.kernels.arrivals import HOPS, LEAD, find_arrivals, pairs_of
+from unbraid.stages.diarization.kernels.seats import find_seats
 from unbraid.stages.transform.kernels.fourier import Framing
 from unbraid.stages.transform.stft import FrameSeconds, sample_rate_of
 from unbraid.stages.transform.windows import (

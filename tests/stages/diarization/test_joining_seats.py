@@ -1,7 +1,7 @@
 import numpy as np
 
-from unbraid.stages.clustering.kernels.talkers import Heard, group_stays
-from unbraid.stages.localisation.kernels.seats import seat_distances
+from unbraid.stages.diarization.kernels.seats import seat_distances
+from unbraid.stages.diarization.kernels.talkers import Heard, group_stays
 
 STEP = 0.016
 

@@ -4,8 +4,8 @@ import numpy as np
 import pytest
 from conversations import PITCHES, converse
 
-from unbraid.stages.activity.kernels.stretches import find_stretches
-from unbraid.stages.activity.measure_voice import MeasureVoice
+from unbraid.stages.diarization.kernels.stretches import find_stretches
+from unbraid.stages.diarization.measure_voice import MeasureVoice
 
 
 @pytest.mark.parametrize("talker", range(4))

@@ -3,9 +3,9 @@
 import numpy as np
 from conversations import converse
 
-from unbraid.stages.localisation.find_seats import MeasureArrivals
-from unbraid.stages.localisation.kernels.arrivals import pairs_of
-from unbraid.stages.localisation.kernels.seats import find_seats
+from unbraid.stages.diarization.find_seats import MeasureArrivals
+from unbraid.stages.diarization.kernels.arrivals import pairs_of
+from unbraid.stages.diarization.kernels.seats import find_seats
 
 
 def leads(azimuth, channels=4):

@@ -7,7 +7,7 @@ import xarray as xr
 
 from unbraid.pipeline import Piece, Stage, Variable
 from unbraid.pipeline.stage import Axes, Outputs, Window
-from unbraid.stages.activity.kernels.voice import BANDS, mel_levels, pitch_of
+from unbraid.stages.diarization.kernels.voice import BANDS, mel_levels, pitch_of
 from unbraid.stages.transform.stft import sample_rate_of
 from unbraid.stages.transform.windows import (
     bins_below,

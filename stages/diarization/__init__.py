@@ -1,0 +1,1 @@
+"""Who speaks when in a meeting: arrivals, seats, voices, talkers and their turns."""
