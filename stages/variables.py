@@ -138,3 +138,82 @@ PLACE_DELAY = _variable("place_delay", "pair place", "float32", "s", "lead of a 
 SUPPORT = _variable("support", "place", "float64", "1", "summed strength of the onsets from a place")
 SUPPORT_NEEDED = _variable("support_needed", "", "float64", "1", "support above which a place is a source")
 COUNT = _variable("source_count", "", "int8", "1", "estimated number of sources")
+ONSET_CORRELATION = _variable(
+    "onset_correlation", "pair lag onset", "int8", "1", "cross-correlation around its peak, of 127"
+)
+ONSET_SHARPNESS = _variable(
+    "onset_sharpness", "pair onset", "float32", "1", "squared standard errors per share of the peak"
+)
+
+# The steady noise under a recording, along `floor_frequency` (Hz), for stages with any framing.
+FLOOR = _variable(
+    "floor",
+    "floor_frequency channel other_channel",
+    "complex64",
+    "full scale^2",
+    "covariance of the steady noise in frames of unit energy; zero if it is too weak to model",
+)
+QUIET_LEVEL = _variable(
+    "quiet_level", "floor_frequency", "float32", "full scale^2", "power of the quietest frames, likewise"
+)
+NOISINESS = _variable(
+    "noisiness", "", "float32", "1", "the steady noise's mean share of a speech band's power"
+)
+
+# Locating talkers keeps a few points of direct sound (`glimpse`) from every 64 ms (`glance`, s).
+GLIMPSE_PHASE = _variable("glimpse_phase", "glance glimpse channel", "uint8", "turn / 256", "phase")
+GLIMPSE_BIN = _variable("glimpse_bin", "glance glimpse", "int16", "1", "bin of a frame of 32 ms")
+GLIMPSE_WEIGHT = _variable("glimpse_weight", "glance glimpse", "float32", "1", "share of new sound")
+LOCATED = _variable("located", "", "bool", "1", "the talkers were looked for, and found at distinct places")
+TALKER_DELAY = _variable("talker_delay", "source channel", "float64", "s", "arrival less the mean one")
+POLARITY = _variable("polarity", "channel", "int8", "1", "-1 where a microphone is wired the other way")
+PRESENCE = _variable("presence", "source glance", "float32", "1", "share of the direct sound")
+
+# Meetings.
+MASKED = _variable(
+    "masked", "source sample", "float32", "full scale", "the reference channel under each talker's mask"
+)
+
+# Screening measures each channel in steps of 32 ms (`tick`), and compares channels over a longer `stretch`.
+TICK_LEVEL = _variable(
+    "tick_level", "stretch channel stretch_tick", "float32", "dB", "level; -1000 where constant"
+)
+TONALITY = _variable("tonality", "stretch channel", "float32", "dB", "how far a few tones stand out")
+LIKENESS = _variable(
+    "likeness", "stretch channel other_channel", "int8", "%", "correlation of two channels' spectrograms"
+)
+SAMENESS = _variable(
+    "sameness", "stretch channel other_channel", "int8", "%", "correlation of two channels' waveforms"
+)
+FAULT = _variable(
+    "fault",
+    "channel tick",
+    "int8",
+    "1",
+    "0 none, 1 absent, 2 silent, 3 hiss, 4 static, 5 hum, 6 unrelated, 7 copy, 8 processed, 9 late",
+)
+CHANNEL_LEVEL = _variable("channel_level", "channel tick", "float32", "dB", "level; NaN where constant")
+KINSHIP = _variable("kinship", "channel other_channel", "float32", "1", "mean likeness")
+ORIGINAL = _variable("original", "channel", "int16", "1", "the channel that this one copies, or -1")
+CHANNEL_LAG = _variable("channel_lag", "channel", "float32", "s", "how much later than most channels")
+DONORS = _variable("donors", "channel donor donor_sample", "float32", "full scale", "frames with no fault")
+SET_ASIDE = _variable(
+    "set_aside", "faulty_channel sample", "float32", "full scale", "the faulty channels as they were"
+)
+SET_ASIDE_FAULT = _variable(
+    "set_aside_fault",
+    "faulty_channel sample",
+    "int8",
+    "1",
+    "0 none, 1 absent, 2 silent, 3 hiss, 4 static, 5 hum, 6 unrelated, 7 copy, 8 processed, 9 late",
+)
+
+# What the anchor device records at time t, another `device` records at t + shift + drift * t.
+ROUGH_SHIFT = _variable("rough_shift", "device guess", "float64", "s", "a likely shift; NaN for no more")
+ROUGH_DRIFT = _variable("rough_drift", "device guess", "float64", "1", "the drift that goes with it")
+LISTENERS = _variable("listeners", "device listener", "int16", "1", "the channels that hear best")
+ANCHOR = _variable("anchor", "", "int16", "1", "the first device that hears anything")
+CLOCK_SHIFT = _variable("clock_shift", "device", "float64", "s", "its time at the anchor's time 0")
+CLOCK_DRIFT = _variable("clock_drift", "device", "float64", "1", "how much faster its clock runs")
+CLOCK_MATCH = _variable("clock_match", "device", "float32", "1", "evidence of shared sound; none below 6")
+DRIFT_GAIN = _variable("drift_gain", "device", "float32", "1", "how many times better than no drift it fits")

@@ -18,15 +18,11 @@ from unbraid.stages.alignment.kernels.alignment import (
     standardise,
     sum_pairs,
 )
-from unbraid.stages.localisation.locate_talkers import (
-    LOCATED,
-    is_located,
-    taking_turns,
-)
+from unbraid.stages.localisation.locate_talkers import is_located, taking_turns
 from unbraid.stages.numerics.assignment import identity_orders
 from unbraid.stages.numerics.masking import winners
 from unbraid.stages.transform.sampling import bins_in, bins_up_to, spread_frames
-from unbraid.stages.variables import CONFIDENCE, PERMUTATION, POSTERIOR, SPECTRUM, TURN_TAKING
+from unbraid.stages.variables import CONFIDENCE, LOCATED, PERMUTATION, POSTERIOR, SPECTRUM, TURN_TAKING
 
 # How far to each side of a seam its evidence is taken from, in Hz.
 _SEAM_REACH = 375.0

@@ -11,21 +11,19 @@ from unbraid.pipeline.stage import Axes, Outputs
 from unbraid.stages.clustering.kernels.line_mixture import fit_lines
 from unbraid.stages.clustering.kernels.plane_start import plane_wave_evidence, tempered
 from unbraid.stages.clustering.kernels.whitening import direction_whitening
-from unbraid.stages.localisation.locate_talkers import (
-    LOCATED,
-    POLARITY,
-    PRESENCE,
-    TALKER_DELAY,
-    is_located,
-    presence_prior,
-)
+from unbraid.stages.localisation.locate_talkers import is_located, presence_prior
 from unbraid.stages.numerics.probabilities import combine
 from unbraid.stages.numerics.random import uniform_by_bin
-from unbraid.stages.transform.floor import FLOOR, is_noisy
+from unbraid.stages.transform.floor import is_noisy
 from unbraid.stages.variables import (
+    FLOOR,
+    LOCATED,
     LOG_LIKELIHOOD,
+    POLARITY,
     POSTERIOR,
+    PRESENCE,
     SPECTRUM,
+    TALKER_DELAY,
     TURN_TAKING,
     TURNS,
     WEIGHT,

@@ -6,7 +6,7 @@ from typing import Annotated
 import numpy as np
 import xarray as xr
 
-from unbraid.pipeline import Between, Piece, Stage, Variable
+from unbraid.pipeline import Between, Piece, Stage
 from unbraid.pipeline.stage import Outputs, Window
 from unbraid.pipeline.variable import Array
 from unbraid.stages.clustering.kernels.local_mixture import BLOCK, fit_local_mixture
@@ -24,11 +24,7 @@ from unbraid.stages.transform.windows import (
     parts_of,
     speech_framing,
 )
-from unbraid.stages.variables import ACTIVE, AUDIO, REFERENCE_CHANNEL
-
-MASKED = Variable(
-    "masked", ("source", "sample"), "float32", "full scale", "the reference channel under each talker's mask"
-)
+from unbraid.stages.variables import ACTIVE, AUDIO, MASKED, REFERENCE_CHANNEL
 
 _MODELLED = 8000
 """Hz. Bins above this take the mask of those just below."""

@@ -10,19 +10,17 @@ from unbraid.pipeline import Between, Stage, Variable
 from unbraid.pipeline.stage import Axes, Outputs
 from unbraid.stages.clustering.kernels.angular_mixture import fit_angular
 from unbraid.stages.clustering.kernels.plane_start import tempered
-from unbraid.stages.localisation.locate_talkers import (
-    LOCATED,
-    PRESENCE,
-    is_located,
-    presence_prior,
-)
+from unbraid.stages.localisation.locate_talkers import is_located, presence_prior
 from unbraid.stages.numerics.power import mean_power
 from unbraid.stages.numerics.probabilities import combine
-from unbraid.stages.transform.floor import FLOOR, is_noisy
+from unbraid.stages.transform.floor import is_noisy
 from unbraid.stages.variables import (
+    FLOOR,
     LEVEL,
+    LOCATED,
     LOG_LIKELIHOOD,
     POSTERIOR,
+    PRESENCE,
     PRIOR,
     SHAPE,
     SPECTRUM,

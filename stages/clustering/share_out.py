@@ -11,17 +11,22 @@ from unbraid.stages.activity.find_turns import TURN_REACH
 from unbraid.stages.clustering.kernels.angular_mixture import angular_evidence
 from unbraid.stages.clustering.kernels.plane_start import tempered
 from unbraid.stages.clustering.local_prior import WIDTHS, smoothed, turn_prior, turn_shares
-from unbraid.stages.localisation.locate_talkers import (
-    LOCATED,
-    PRESENCE,
-    is_located,
-    presence_prior,
-)
+from unbraid.stages.localisation.locate_talkers import is_located, presence_prior
 from unbraid.stages.numerics.power import mean_power
 from unbraid.stages.numerics.probabilities import combine, pool, sum_nearby
-from unbraid.stages.transform.floor import FLOOR, clarity, is_noisy
+from unbraid.stages.transform.floor import clarity, is_noisy
 from unbraid.stages.transform.stft import frames_in
-from unbraid.stages.variables import LEVEL, POSTERIOR, SHAPE, SPECTRUM, TURN_TAKING, WHITENING
+from unbraid.stages.variables import (
+    FLOOR,
+    LEVEL,
+    LOCATED,
+    POSTERIOR,
+    PRESENCE,
+    SHAPE,
+    SPECTRUM,
+    TURN_TAKING,
+    WHITENING,
+)
 
 # No single cue may rule a source out.
 _DOUBT = 0.003

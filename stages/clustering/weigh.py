@@ -9,8 +9,8 @@ import xarray as xr
 from unbraid.pipeline import Between, Stage, Variable
 from unbraid.pipeline.stage import Outputs
 from unbraid.stages.clustering.kernels.noise_floor import REACH, weigh_points
-from unbraid.stages.transform.floor import FLOOR, clarity, is_noisy
-from unbraid.stages.variables import SPECTRUM, WEIGHT
+from unbraid.stages.transform.floor import clarity, is_noisy
+from unbraid.stages.variables import FLOOR, SPECTRUM, WEIGHT
 
 
 @dataclass(frozen=True, kw_only=True)

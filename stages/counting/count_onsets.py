@@ -6,19 +6,20 @@ from typing import Annotated
 import numpy as np
 import xarray as xr
 
-from unbraid.pipeline import Between, InputError, Piece, Stage, Variable
+from unbraid.pipeline import Between, InputError, Piece, Stage
 from unbraid.pipeline.stage import Axes, Outputs, Window
 from unbraid.pipeline.variable import Array
 from unbraid.stages.counting.kernels.onsets import BAND, SIDE, microphone_pairs, onset_delays, onset_weights
 from unbraid.stages.transform.kernels.fourier import Framing, stft
 from unbraid.stages.transform.stft import sample_rate_of
-from unbraid.stages.variables import AUDIO, ONSET_DELAY, ONSET_ERROR, ONSET_STRENGTH, ONSET_TIME
-
-ONSET_CORRELATION = Variable(
-    "onset_correlation", ("pair", "lag", "onset"), "int8", "1", "cross-correlation around its peak, of 127"
-)
-ONSET_SHARPNESS = Variable(
-    "onset_sharpness", ("pair", "onset"), "float32", "1", "squared standard errors per share of the peak"
+from unbraid.stages.variables import (
+    AUDIO,
+    ONSET_CORRELATION,
+    ONSET_DELAY,
+    ONSET_ERROR,
+    ONSET_SHARPNESS,
+    ONSET_STRENGTH,
+    ONSET_TIME,
 )
 
 # Short frames, so that an onset's holds few echoes.

@@ -9,15 +9,16 @@ import xarray as xr
 
 from unbraid.pipeline import Between, InputError, Stage
 from unbraid.pipeline.stage import Axes, Outputs
-from unbraid.stages.counting.count_onsets import ONSET_CORRELATION, ONSET_SHARPNESS
 from unbraid.stages.counting.kernels.onsets import Onsets
 from unbraid.stages.counting.kernels.places import SCRATCH, chance_support, find_places
 from unbraid.stages.variables import (
     COUNT,
     MAX_SOURCES,
+    ONSET_CORRELATION,
     ONSET_DELAY,
     ONSET_ERROR,
     ONSET_PLACE,
+    ONSET_SHARPNESS,
     ONSET_STRENGTH,
     ONSET_TIME,
     PLACE_DELAY,

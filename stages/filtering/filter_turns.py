@@ -9,7 +9,6 @@ import xarray as xr
 from unbraid.pipeline import Between, Piece, Stage
 from unbraid.pipeline.stage import Axes, Outputs, Window
 from unbraid.pipeline.variable import Array
-from unbraid.stages.clustering.local_masks import MASKED
 from unbraid.stages.filtering.kernels.local_beams import local_beams
 from unbraid.stages.numerics.patches import Patches, widened
 from unbraid.stages.numerics.tiles import TILE
@@ -24,7 +23,7 @@ from unbraid.stages.transform.windows import (
     parts_of,
     speech_framing,
 )
-from unbraid.stages.variables import ACTIVE, AUDIO, IMAGES, REFERENCE_CHANNEL
+from unbraid.stages.variables import ACTIVE, AUDIO, IMAGES, MASKED, REFERENCE_CHANNEL
 
 _WINDOW_VALUES = 8_000_000
 """Samples, over all channels, that are filtered at once."""

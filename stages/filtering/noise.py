@@ -18,11 +18,19 @@ from unbraid.stages.filtering.kernels.steady_noise import (
     remove_noise,
 )
 from unbraid.stages.numerics.power import mean_power
-from unbraid.stages.transform.floor import FLOOR, NOISINESS, QUIET_LEVEL, is_noisy, window_energy
+from unbraid.stages.transform.floor import is_noisy, window_energy
 from unbraid.stages.transform.kernels.fourier import Framing, stft
 from unbraid.stages.transform.sampling import spread_frames
 from unbraid.stages.transform.stft import FrameSeconds, sample_rate_of, spectral_axes
-from unbraid.stages.variables import AUDIO, BACKGROUND, IMAGES, NOISE_COVARIANCE
+from unbraid.stages.variables import (
+    AUDIO,
+    BACKGROUND,
+    FLOOR,
+    IMAGES,
+    NOISE_COVARIANCE,
+    NOISINESS,
+    QUIET_LEVEL,
+)
 
 _RUN_SECONDS = 2
 _SECONDS = 32.0

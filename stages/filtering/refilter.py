@@ -11,10 +11,10 @@ from unbraid.pipeline import Between, Piece, Stage, Variable
 from unbraid.pipeline.stage import Outputs
 from unbraid.pipeline.variable import Array
 from unbraid.stages.filtering.kernels.refiltering import refilter, with_noise_shared
-from unbraid.stages.transform.floor import FLOOR, floor_at, is_noisy
+from unbraid.stages.transform.floor import floor_at, is_noisy
 from unbraid.stages.transform.kernels.fourier import Framing
 from unbraid.stages.transform.stft import FrameSeconds, Overlap, sample_rate_of
-from unbraid.stages.variables import AUDIO, IMAGES
+from unbraid.stages.variables import AUDIO, FLOOR, IMAGES
 
 # Seconds over which the change to the images fades at a cut, so that segments join without a click.
 _FADE = 0.01

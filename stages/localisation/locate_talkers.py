@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 import xarray as xr
 
-from unbraid.pipeline import Piece, Stage, Variable
+from unbraid.pipeline import Piece, Stage
 from unbraid.pipeline.stage import Axes, Outputs, Window
 from unbraid.pipeline.variable import Array, labelled
 from unbraid.stages.localisation.kernels.glimpses import (
@@ -17,20 +17,24 @@ from unbraid.stages.localisation.kernels.glimpses import (
     take_glimpses,
 )
 from unbraid.stages.localisation.kernels.talkers import LONG, TAKING_TURNS, find_talkers
-from unbraid.stages.transform.floor import FLOOR, QUIET_LEVEL, is_noisy, window_energy
+from unbraid.stages.transform.floor import is_noisy, window_energy
 from unbraid.stages.transform.kernels.fourier import Framing, stft
 from unbraid.stages.transform.sampling import samples_under
 from unbraid.stages.transform.stft import sample_rate_of
-from unbraid.stages.variables import AUDIO, TURN_TAKING, SourceCount
-
-# A `glance` (s) is 64 ms of the recording.
-GLIMPSE_PHASE = Variable("glimpse_phase", ("glance", "glimpse", "channel"), "uint8", "turn / 256", "phase")
-GLIMPSE_BIN = Variable("glimpse_bin", ("glance", "glimpse"), "int16", "1", "bin of a frame of 32 ms")
-GLIMPSE_WEIGHT = Variable("glimpse_weight", ("glance", "glimpse"), "float32", "1", "share of new sound")
-LOCATED = Variable("located", (), "bool", "1", "the talkers were looked for, and found at distinct places")
-TALKER_DELAY = Variable("talker_delay", ("source", "channel"), "float64", "s", "arrival less the mean one")
-POLARITY = Variable("polarity", ("channel",), "int8", "1", "-1 where a microphone is wired the other way")
-PRESENCE = Variable("presence", ("source", "glance"), "float32", "1", "share of the direct sound")
+from unbraid.stages.variables import (
+    AUDIO,
+    FLOOR,
+    GLIMPSE_BIN,
+    GLIMPSE_PHASE,
+    GLIMPSE_WEIGHT,
+    LOCATED,
+    POLARITY,
+    PRESENCE,
+    QUIET_LEVEL,
+    TALKER_DELAY,
+    TURN_TAKING,
+    SourceCount,
+)
 
 _FRAME = 0.032
 

@@ -10,46 +10,13 @@ from unbraid.stages.preparation.repair import (
     RepairChannels,
     RestoreChannels,
 )
-from unbraid.stages.preparation.screen import (
-    CHANNEL_LAG,
-    CHANNEL_LEVEL,
-    FAULT,
-    KINSHIP,
-    ORIGINAL,
-    ScreenChannels,
-    SurveyChannels,
-)
-from unbraid.stages.preparation.synchronise import (
-    ANCHOR,
-    CLOCK_DRIFT,
-    CLOCK_MATCH,
-    CLOCK_SHIFT,
-    DRIFT_GAIN,
-    LISTENERS,
-    ROUGH_DRIFT,
-    ROUGH_SHIFT,
-    GuessOffsets,
-    MeasureClocks,
-    Synchronise,
-)
+from unbraid.stages.preparation.screen import ScreenChannels, SurveyChannels
+from unbraid.stages.preparation.synchronise import GuessOffsets, MeasureClocks, Synchronise
 
 __all__ = [
-    "ANCHOR",
-    "CHANNEL_LAG",
-    "CHANNEL_LEVEL",
-    "CLOCK_DRIFT",
-    "CLOCK_MATCH",
-    "CLOCK_SHIFT",
-    "DRIFT_GAIN",
-    "FAULT",
     "FRAME_TICKS",
     "HOLDS_SOUND",
-    "KINSHIP",
-    "LISTENERS",
     "MOST_DONORS",
-    "ORIGINAL",
-    "ROUGH_DRIFT",
-    "ROUGH_SHIFT",
     "CollectDonors",
     "Dereverberate",
     "Fault",

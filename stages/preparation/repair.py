@@ -12,18 +12,19 @@ from unbraid.pipeline.variable import Array
 from unbraid.stages.preparation.kernels.faults import HOLDS_SOUND, widened
 from unbraid.stages.preparation.kernels.imputation import impute
 from unbraid.stages.preparation.kernels.sharing import share
-from unbraid.stages.preparation.screen import FAULT, tick_of
+from unbraid.stages.preparation.screen import tick_of
 from unbraid.stages.transform.kernels.fourier import Framing, istft, stft
 from unbraid.stages.transform.sampling import spread_frames
-from unbraid.stages.variables import AUDIO, BACKGROUND, IMAGES, REFERENCE_CHANNEL
-
-DONORS = Variable(
-    "donors", ("channel", "donor", "donor_sample"), "float32", "full scale", "frames with no fault"
+from unbraid.stages.variables import (
+    AUDIO,
+    BACKGROUND,
+    DONORS,
+    FAULT,
+    IMAGES,
+    REFERENCE_CHANNEL,
+    SET_ASIDE,
+    SET_ASIDE_FAULT,
 )
-SET_ASIDE = Variable(
-    "set_aside", ("faulty_channel", "sample"), "float32", "full scale", "the faulty channels as they were"
-)
-SET_ASIDE_FAULT = Variable("set_aside_fault", ("faulty_channel", "sample"), "int8", "1", FAULT.description)
 
 FRAME_TICKS = 4
 """A frame of these stages, whose hop is one tick."""

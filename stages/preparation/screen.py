@@ -7,7 +7,7 @@ from dataclasses import dataclass
 import numpy as np
 import xarray as xr
 
-from unbraid.pipeline import Piece, Stage, Variable
+from unbraid.pipeline import Piece, Stage
 from unbraid.pipeline.stage import Axes, Outputs, Window
 from unbraid.pipeline.variable import Array, labelled
 from unbraid.stages.preparation.kernels.dependence import aligned_spectra, derived_channels, lags, misfit
@@ -15,22 +15,18 @@ from unbraid.stages.preparation.kernels.faults import Fault, Screening, widened
 from unbraid.stages.preparation.kernels.likeness import TICKS, survey
 from unbraid.stages.transform.kernels.fourier import Framing
 from unbraid.stages.transform.stft import sample_rate_of
-from unbraid.stages.variables import AUDIO
-
-_PAIRS = ("stretch", "channel", "other_channel")
-TICK_LEVEL = Variable(
-    "tick_level", ("stretch", "channel", "stretch_tick"), "float32", "dB", "level; -1000 where constant"
+from unbraid.stages.variables import (
+    AUDIO,
+    CHANNEL_LAG,
+    CHANNEL_LEVEL,
+    FAULT,
+    KINSHIP,
+    LIKENESS,
+    ORIGINAL,
+    SAMENESS,
+    TICK_LEVEL,
+    TONALITY,
 )
-TONALITY = Variable("tonality", ("stretch", "channel"), "float32", "dB", "how far a few tones stand out")
-LIKENESS = Variable("likeness", _PAIRS, "int8", "%", "correlation of two channels' spectrograms")
-SAMENESS = Variable("sameness", _PAIRS, "int8", "%", "correlation of two channels' waveforms")
-FAULT = Variable(
-    "fault", ("channel", "tick"), "int8", "1", ", ".join(f"{int(kind)} {kind.name.lower()}" for kind in Fault)
-)
-CHANNEL_LEVEL = Variable("channel_level", ("channel", "tick"), "float32", "dB", "level; NaN where constant")
-KINSHIP = Variable("kinship", ("channel", "other_channel"), "float32", "1", "mean likeness")
-ORIGINAL = Variable("original", ("channel",), "int16", "1", "the channel that this one copies, or -1")
-CHANNEL_LAG = Variable("channel_lag", ("channel",), "float32", "s", "how much later than most channels")
 
 _BATCH_VALUES = 1 << 18
 _RUNS, _RUN_TICKS = 8, 48

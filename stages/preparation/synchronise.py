@@ -8,25 +8,24 @@ from dataclasses import dataclass
 import numpy as np
 import xarray as xr
 
-from unbraid.pipeline import Piece, Stage, Variable
+from unbraid.pipeline import Piece, Stage
 from unbraid.pipeline.stage import Axes, Outputs, Window
 from unbraid.pipeline.variable import Array
 from unbraid.stages.preparation.kernels.clocks import fit_line, resample, rises, rough_lines, samples_under
 from unbraid.stages.preparation.kernels.likeness import STILL
-from unbraid.stages.preparation.screen import TICK_LEVEL, tick_of
+from unbraid.stages.preparation.screen import tick_of
 from unbraid.stages.transform.stft import sample_rate_of
-from unbraid.stages.variables import AUDIO
-
-_GUESSES = ("device", "guess")
-ROUGH_SHIFT = Variable("rough_shift", _GUESSES, "float64", "s", "a likely shift; NaN for no more")
-ROUGH_DRIFT = Variable("rough_drift", _GUESSES, "float64", "1", "the drift that goes with it")
-LISTENERS = Variable("listeners", ("device", "listener"), "int16", "1", "the channels that hear best")
-ANCHOR = Variable("anchor", (), "int16", "1", "the first device that hears anything")
-CLOCK_SHIFT = Variable("clock_shift", ("device",), "float64", "s", "its time at the anchor's time 0")
-CLOCK_DRIFT = Variable("clock_drift", ("device",), "float64", "1", "how much faster its clock runs")
-CLOCK_MATCH = Variable("clock_match", ("device",), "float32", "1", "evidence of shared sound; none below 6")
-DRIFT_GAIN = Variable(
-    "drift_gain", ("device",), "float32", "1", "how many times better than no drift it fits"
+from unbraid.stages.variables import (
+    ANCHOR,
+    AUDIO,
+    CLOCK_DRIFT,
+    CLOCK_MATCH,
+    CLOCK_SHIFT,
+    DRIFT_GAIN,
+    LISTENERS,
+    ROUGH_DRIFT,
+    ROUGH_SHIFT,
+    TICK_LEVEL,
 )
 
 _MOST_GUESSES = 4

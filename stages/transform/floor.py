@@ -3,26 +3,11 @@
 import numpy as np
 import xarray as xr
 
-from unbraid.pipeline import Variable
 from unbraid.pipeline.variable import Array
 from unbraid.stages.transform.kernels.fourier import Framing
 from unbraid.stages.transform.kernels.over_floor import Floor, noise_whitening, speech_presence
 from unbraid.stages.transform.stft import framing_of
-from unbraid.stages.variables import SPECTRUM
-
-FLOOR = Variable(
-    "floor",
-    ("floor_frequency", "channel", "other_channel"),
-    "complex64",
-    "full scale^2",
-    "covariance of the steady noise in frames of unit energy; zero if it is too weak to model",
-)
-QUIET_LEVEL = Variable(
-    "quiet_level", ("floor_frequency",), "float32", "full scale^2", "power of the quietest frames, likewise"
-)
-NOISINESS = Variable(
-    "noisiness", (), "float32", "1", "the steady noise's mean share of a speech band's power"
-)
+from unbraid.stages.variables import FLOOR, SPECTRUM
 
 # The weak directions, which tell talkers apart on a small array, need far more than the strongest does.
 _CLEAR = 10.0

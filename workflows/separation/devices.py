@@ -9,6 +9,7 @@ import numpy as np
 
 from unbraid.pipeline import Result, Stage
 from unbraid.stages import preparation as stages
+from unbraid.stages import variables
 from unbraid.workflows.io.audio.recording import Recording
 
 Run = Callable[[Sequence[Stage]], Result]
@@ -83,7 +84,7 @@ def measure_clocks(
     rough = [survey, stages.GuessOffsets(devices=tuple(device.channels for device in devices))]
     result = run(rough)
     shifts, drifts, listeners, anchor = _values(
-        result, stages.ROUGH_SHIFT, stages.ROUGH_DRIFT, stages.LISTENERS, stages.ANCHOR
+        result, variables.ROUGH_SHIFT, variables.ROUGH_DRIFT, variables.LISTENERS, variables.ANCHOR
     )
     fine = stages.MeasureClocks(
         anchor=anchor,
@@ -95,7 +96,7 @@ def measure_clocks(
         lengths=tuple(device.samples for device in devices),
     )
     found = _values(
-        run([fine]), stages.CLOCK_SHIFT, stages.CLOCK_DRIFT, stages.CLOCK_MATCH, stages.DRIFT_GAIN
+        run([fine]), variables.CLOCK_SHIFT, variables.CLOCK_DRIFT, variables.CLOCK_MATCH, variables.DRIFT_GAIN
     )
     measured = []
     for number, (device, shift, drift, match, gain) in enumerate(zip(devices, *found, strict=True)):
@@ -109,9 +110,9 @@ def measure_clocks(
     return [*rough, fine], measured, measured[anchor]
 
 
-def _values(result: Result, *variables: Any) -> list[Any]:
-    found = result.load(*(variable.name for variable in variables))
-    return [found[variable.name].values.tolist() for variable in variables]
+def _values(result: Result, *wanted: Any) -> list[Any]:
+    found = result.load(*(variable.name for variable in wanted))
+    return [found[variable.name].values.tolist() for variable in wanted]
 
 
 def on_shared_clocks(devices: list[Device], rate: int) -> list[Device]:

@@ -9,6 +9,7 @@ import numpy as np
 from unbraid.pipeline import Result, Stage
 from unbraid.pipeline.variable import Array
 from unbraid.stages import preparation as stages
+from unbraid.stages import variables
 from unbraid.stages.preparation import FRAME_TICKS, MOST_DONORS, Fault, runs_of
 from unbraid.workflows.io.audio.recording import Recording
 
@@ -52,9 +53,9 @@ class Findings:
     @classmethod
     def of(cls, result: Result) -> Self:
         """From a run of the screening stage."""
-        variables = stages.FAULT, stages.KINSHIP, stages.ORIGINAL, stages.CHANNEL_LAG
-        found = result.load(*(variable.name for variable in variables))
-        faults, kinship, originals, lags = (found.variables[variable.name].values for variable in variables)
+        wanted = variables.FAULT, variables.KINSHIP, variables.ORIGINAL, variables.CHANNEL_LAG
+        found = result.load(*(variable.name for variable in wanted))
+        faults, kinship, originals, lags = (found.variables[variable.name].values for variable in wanted)
         kept, filled = _treatment(faults)
         partners = tuple(
             channel
