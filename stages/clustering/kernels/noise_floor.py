@@ -8,6 +8,7 @@ import numpy as np
 from unbraid.stages.numerics.jit import Array
 from unbraid.stages.numerics.power import mean_power
 from unbraid.stages.numerics.probabilities import sum_nearby
+from unbraid.stages.numerics.steady import noise_floor
 
 REACH = 3
 """Bins to each side over which power is summed, so that noise varies little from frame to frame."""
@@ -23,10 +24,9 @@ def weigh_points(spectrum: Array, margin: float) -> Array:
     The floor is the level of the quietest frames, digital silence aside.
     """
     power = sum_nearby(mean_power(spectrum)[:, None], REACH, 1)[:, 0]
-    inner = np.sort(power[:, _EDGE:-_EDGE:2] if power.shape[1] > 3 * _EDGE else power, axis=1)
-    silent = np.minimum(np.count_nonzero(inner == 0, axis=1), inner.shape[1] - 1)
-    floor = inner[np.arange(len(inner)), silent + (_QUIETEST * (inner.shape[1] - silent)).astype(np.int64)]
-    threshold = np.maximum(np.float32(margin) * floor, np.float32(1e-30))[:, None]
+    inner = power[:, _EDGE:-_EDGE:2] if power.shape[1] > 3 * _EDGE else power
+    floor = noise_floor(inner, _QUIETEST, stride=1, silence=0)
+    threshold = np.maximum(np.float32(margin) * floor, np.float32(1e-30))
     # The least weight leaves something to learn from in a bin whose level never changes.
     ratio = np.maximum(np.minimum(power, 1000 * threshold) / threshold, np.float32(0.01)) ** 2
     return np.asarray(ratio / (1 + ratio))

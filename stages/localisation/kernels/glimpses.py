@@ -11,6 +11,7 @@ from typing import NamedTuple
 import numpy as np
 
 from unbraid.stages.numerics.jit import Array
+from unbraid.stages.numerics.onsets import onset_weights
 from unbraid.stages.numerics.power import mean_power
 from unbraid.stages.numerics.probabilities import sum_nearby
 
@@ -54,9 +55,8 @@ def take_glimpses(spectrum: Array, hertz: Array, noise: Array) -> Glimpses:
     """
     power = mean_power(spectrum)
     nearby = sum_nearby(power[:, None], 1, 0)[:, 0]
-    old = np.maximum(nearby[:, :-2], nearby[:, 1:-1]) / f32(3) + (_OVER_NOISE * noise[:, None]).astype(f32)
-    new = power[:, PAST:]
-    weights = np.maximum(new - old, 0) / np.maximum(new, f32(1e-30))
+    past = nearby / f32(3) + (_OVER_NOISE * noise[:, None]).astype(f32)
+    weights = onset_weights(power, range(1, PAST + 1), past=past)[:, PAST:]
     weights *= (np.minimum(hertz / 4000, 1) ** 0.25 * (hertz >= _BAND[0])).astype(f32)[:, None]
     weights = weights.T.reshape(-1, FRAMES * len(hertz))
     best = np.argpartition(weights, -KEPT, axis=1)[:, -KEPT:]

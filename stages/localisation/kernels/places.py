@@ -13,6 +13,7 @@ Delays are (place, channel), in frames, with mean 0 over the channels.
 import numpy as np
 
 from unbraid.stages.localisation.kernels.glimpses import PHASORS, Glimpses
+from unbraid.stages.numerics.gcc_phat import correlate, polarity
 from unbraid.stages.numerics.jit import Array, kernel
 
 f32 = np.float32
@@ -26,7 +27,8 @@ _CANDIDATES = 64
 _LAGS_A_BIN = 8
 _STEPS = 8
 _CHANCE = 0.1
-_CLEARLY = 1.03
+# With so few points in a glance, troughs are nearly as deep as peaks whatever the polarity.
+_INVERTED = 1.03
 
 
 class Field:
@@ -113,19 +115,16 @@ class Field:
 
 def find_polarity(glimpses: Glimpses, bins: int) -> Array:
     """(channel,): -1 where the correlation with the first channel peaks downward, and otherwise 1."""
-    z, polarity = PHASORS[glimpses.phases], np.ones(glimpses.phases.shape[2], np.int8)
-    for m in range(1, len(polarity)):
-        correlation = _correlate(z[..., m] * z[..., 0].conj(), glimpses, bins)
-        if np.sum(correlation.min(axis=1) ** 2) > _CLEARLY * np.sum(correlation.max(axis=1) ** 2):
-            polarity[m] = -1
-    return polarity
+    z = PHASORS[glimpses.phases]
+    correlations = (_correlate(z[..., m] * z[..., 0].conj(), glimpses, bins) for m in range(1, z.shape[2]))
+    return np.array([1, *(polarity(correlation, _INVERTED) for correlation in correlations)], np.int8)
 
 
 def _correlate(products: Array, glimpses: Glimpses, bins: int) -> Array:
     """(glance, lag): the weighted cross-correlation (GCC-PHAT), with lags in the order of `fftfreq`."""
     cross = np.zeros((len(products), bins), np.complex64)
     np.add.at(cross, (np.arange(len(products))[:, None], glimpses.bins), glimpses.weights * products)
-    return np.fft.irfft(cross, _LAGS_A_BIN * 2 ** int(np.ceil(np.log2(bins))))
+    return correlate(cross, _LAGS_A_BIN * 2 ** int(np.ceil(np.log2(bins))))
 
 
 def choose(odds: Array, weights: Array, count: int, rivals: Array | float = 0.0) -> list[int]:
