@@ -20,8 +20,9 @@ from quality_cases import Case, cases
 from scipy.stats import spearmanr
 from scoring import print_table
 
+from unbraid.stages.quality import estimate
+from unbraid.stages.quality.symptoms import measure
 from unbraid.workflows.separation import outcome, quality
-from unbraid.workflows.separation.symptoms import measure
 
 POOR, GOOD = 4.0, 8.0
 # Better results than this need not be told apart, and would draw the fit away from the others.
@@ -60,7 +61,7 @@ def judge(case: Case, keep: Path | None) -> Trial:
     assessment = quality.assess(images, mixture, rate, **options)
     spent, features = time.process_time() - started, None
     if len(images) > 1 and not options["out_of_step"]:
-        features = quality.features(measure(images, mixture, options["noise"], rate))
+        features = estimate.features(measure(images, mixture, options["noise"], rate))
     return Trial(case.condition, sdr, assessment, features, spent)
 
 

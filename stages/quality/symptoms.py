@@ -1,4 +1,4 @@
-"""What can be measured of a separation without references. `quality` weighs it.
+"""What can be measured of a separation without references. `estimate` weighs it.
 
 Each output's share of a time-frequency point stands in for the posterior, so any method can be judged.
 """
@@ -7,7 +7,10 @@ from functools import cached_property
 
 import numpy as np
 
-from unbraid.pipeline.variable import Array
+from unbraid.stages.numerics.gcc_phat import correlate, phase_transform
+from unbraid.stages.numerics.jit import Array
+from unbraid.stages.numerics.onsets import onset_weights
+from unbraid.stages.numerics.steady import noise_floor
 from unbraid.stages.transform import Framing
 
 RUN = 4
@@ -18,7 +21,6 @@ _BAND = (80, 4000)
 # Of the band: the starts of eight parts. The first three hold a voice's lower formant, the rest its upper.
 _PARTS, _LOW_PARTS = np.array([0, 0.045, 0.11, 0.17, 0.235, 0.365, 0.49, 0.745]), 3
 _FEWEST_BINS = 24
-_QUIETEST = 0.1
 _TINY = np.float32(1e-12)
 
 
@@ -28,7 +30,7 @@ def frame_length(sample_rate: int) -> int:
 
 
 def measure(images: Array, mixture: Array, noise: Array | None, sample_rate: int) -> "Symptoms | None":
-    """None if the outputs are silent, or too short or narrow to judge. Signals as in `quality.assess`."""
+    """None if the outputs are silent, or too short or narrow to judge. Signals as in `estimate_quality`."""
     length = frame_length(sample_rate)
     low, high = (min(round(edge * length / sample_rate), length // 2) for edge in _BAND)
     peak = float(np.abs(images[:, 0]).max(initial=0))
@@ -133,14 +135,14 @@ class Symptoms:
     @cached_property
     def _onsets(self) -> Array:
         """(source, time, frequency): how far each point is new, and the output's own."""
-        old = np.maximum(np.roll(self._total, 1, axis=0), 4 * self._floor)
-        return np.asarray(np.maximum(1 - old / self._total, 0) * (self._power / self._total) ** 2)
+        new = onset_weights(self._total.T, (1,), 4 * self._floor[:, None]).T
+        return np.asarray(new * (self._power / self._total) ** 2)
 
     @cached_property
     def _cross(self) -> Array:
         """(pair, time, frequency): the phase of the first channel against each other one."""
-        cross = self._heard[0] * self._heard[1:].conj()
-        return np.asarray(cross * (1 / (np.abs(cross) + _TINY**2)))
+        phases = phase_transform(self._heard)
+        return np.asarray(phases[0] * phases[1:].conj())
 
     @cached_property
     def _waves(self) -> Array:
@@ -153,9 +155,7 @@ class Symptoms:
         return np.asarray(np.exp(-2j * np.pi * turns * (self._first_bin + np.arange(mean.shape[2]))))
 
     def _correlation(self, cross: Array, lags_a_bin: int) -> Array:
-        padded = np.pad(cross, [(0, 0)] * (cross.ndim - 1) + [(self._first_bin, 0)])
-        lags = lags_a_bin * padded.shape[-1]
-        return np.asarray(np.fft.irfft(padded, lags) * (lags / 2))
+        return correlate(cross, lags_a_bin * (self._first_bin + cross.shape[-1]), self._first_bin)
 
     def _part_of_energy(self, fraction: Array) -> Array:
         return _decibels(np.einsum("ktf,ktf->k", self._power, fraction) / self._energy)
@@ -164,7 +164,7 @@ class Symptoms:
 def _floor(power: Array) -> Array:
     """(frequency,): the power of the quietest frames of (time, frequency), less those of digital silence."""
     sounding = power[power.max(axis=1) >= min(100 * _TINY, power.max())]
-    return _blurred(np.sort(_blurred(sounding, 1), axis=0)[round(_QUIETEST * (len(sounding) - 1))], 0)
+    return _blurred(noise_floor(_blurred(sounding, 1).T, stride=1)[:, 0], 0)
 
 
 def _few_channels(signal: Array) -> list[int]:
