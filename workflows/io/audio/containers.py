@@ -11,11 +11,19 @@ from unbraid.pipeline import InputError
 # What recorders write as the size of the audio while they do not know it yet.
 _PLACEHOLDERS = (0x7F000008, 0x7FFFFFFF, 0x80000000, 0x80000068, 0xFFFFFFFF, 2**63 - 1, 2**64 - 1)
 _MOST_CHUNKS = 10_000
+# How Matroska, ASF, FLV and AMR files begin, and what follows: together too long to occur in sound by chance.
+_FIRST_BYTES = {
+    b"\x1a\x45\xdf\xa3": rb".{1,8}\x42\x86\x81\x01",
+    b"\x30\x26\xb2\x75\x8e\x66\xcf\x11": b"",
+    b"FLV\x01": rb".\0\0\0\x09",
+    b"#!AMR": rb"(?:-WB)?\n",
+}
+_SEARCHED = 1 << 22
 
 
 @dataclass(frozen=True)
 class Part:
-    """Bytes of a file that libsndfile can decode whole, as if they were a file of their own."""
+    """Bytes of a file that can be decoded whole, as if they were a file of their own."""
 
     start: int
     stop: int
@@ -127,17 +135,61 @@ def is_known(head: bytes) -> bool:
 
 
 def joined(file: IO[bytes], size: int) -> list[Part]:
-    """The WAV or AIFF files that were joined end to end into this one. Usually that is just itself."""
-    starts = [0]
+    """The files that were joined end to end into this one. Usually that is just itself."""
+    head = read_at(file, 0, 16)
+    if head[4:8] == b"ftyp":
+        starts = list(_mp4_starts(file, size))
+    elif mark := next((mark for mark in _FIRST_BYTES if head.startswith(mark)), None):
+        starts = list(_repeated_headers(file, mark))
+    else:
+        starts = list(_riff_starts(file, size))
+    return [Part(start, stop) for start, stop in zip(starts, [*starts[1:], size], strict=True)]
+
+
+def check_alike(first: tuple[int, int], other: tuple[int, int]) -> None:
+    """Refuse the parts of a file if their (sample rate, channels) differ."""
+    if first != other:
+        raise InputError(
+            "it is joined from parts that differ: {} Hz and {} channel(s), then {} Hz and {}. "
+            "Convert it to one format.".format(*first, *other)
+        )
+
+
+def _riff_starts(file: IO[bytes], size: int) -> Iterator[int]:
+    """Of WAV, AVI and AIFF files, each of which states its size. A long AVI goes on in AVIX chunks."""
+    yield (start := 0)
     head = read_at(file, 0, 12)
     while head[:4] in (b"RIFF", b"FORM"):
-        end = starts[-1] + 8 + int.from_bytes(head[4:8], "little" if head[:4] == b"RIFF" else "big")
+        end = start + 8 + int.from_bytes(head[4:8], "little" if head[:4] == b"RIFF" else "big")
         following = read_at(file, end, 13) if end + 12 < size else b""
-        if not (match := re.match(rb"\0?(RIFF....WAVE|FORM....AIF.)", following, re.DOTALL)):
-            break
-        starts.append(end + match.start(1))
-        head = match[1]
-    return [Part(start, stop) for start, stop in zip(starts, [*starts[1:], size], strict=True)]
+        if not (match := re.match(rb"\0?(RIFF....(?:WAVE|AVI[ X])|FORM....AIF.)", following, re.DOTALL)):
+            return
+        start, head = end + match.start(1), match[1]
+        if not head.endswith(b"AVIX"):
+            yield start
+
+
+def _mp4_starts(file: IO[bytes], size: int) -> Iterator[int]:
+    """Each begins with an `ftyp` box (ISO 14496-12)."""
+    position = 0
+    while position + 16 <= size:
+        length, name, long_length = struct.unpack(">I4sQ", read_at(file, position, 16))
+        if name == b"ftyp":
+            yield position
+        if (length := long_length if length == 1 else length) < 8:  # 0 is a box that runs to the end.
+            return
+        position += length
+    if not position:
+        yield 0
+
+
+def _repeated_headers(file: IO[bytes], mark: bytes) -> Iterator[int]:
+    """Where a header like the first begins. Streams state no size, so the whole file is searched."""
+    yield 0
+    header, position = re.compile(re.escape(mark) + _FIRST_BYTES[mark], re.DOTALL), 1
+    while block := read_at(file, position, _SEARCHED + 64):
+        yield from (position + match.start() for match in header.finditer(block) if match.start() < _SEARCHED)
+        position += _SEARCHED
 
 
 def truncated(found: int, declared: int, unit: str) -> InputError:

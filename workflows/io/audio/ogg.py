@@ -3,13 +3,16 @@
 import re
 import struct
 import zlib
+from dataclasses import dataclass
 from typing import IO
 
 from unbraid.pipeline import InputError
 from unbraid.workflows.io.audio.containers import Part, read_at
 from unbraid.workflows.io.audio.sndfile import UnknownFormatError
+from unbraid.workflows.io.audio.timestamps import LATEST_START
 
-_BEGINS, _ENDS = 2, 4
+_CONTINUES, _BEGINS, _ENDS = 1, 2, 4
+_OPUS_FRAMES = (480, 960, 1920, 2880) * 3 + (480, 960) * 2 + (120, 240, 480, 960) * 4
 _REVERSED = bytes(int(f"{byte:08b}"[::-1], 2) for byte in range(256))
 # It stores the channels as they come. In Opus it is the encoder that names the library and nothing else.
 _BY_LIBSNDFILE = re.compile(rb"(?i)encoder=libsndfile|OpusTags.\0\0\0libopus [\w.-]+\0{100}", re.DOTALL)
@@ -27,12 +30,14 @@ def links(file: IO[bytes], size: int) -> list[Part]:
     """None for a file that is not Ogg. Refuses one that lacks pages."""
     parts: list[Part] = []
     position, start, expected = 0, None, 0
+    opus: _OpusClock | None = None
     while (head := read_at(file, position, 27 + 255)).startswith(b"OggS") and len(head) >= 27:
         flags, number = head[5], struct.unpack_from("<I", head, 18)[0]
         if flags & _BEGINS and start is not None and expected == 1:
             raise UnknownFormatError("an Ogg file with several streams at once, such as video.")
         if flags & _BEGINS and start is None:
             start, expected = position, number
+            opus = _OpusClock() if head[27 + head[26] :].startswith(b"OpusHead") else None
         # A recording of a broadcast skips from its headers to wherever the broadcast was.
         if start is None or (flags & _BEGINS and expected != number) or (number != expected and expected > 3):
             raise InputError(
@@ -43,6 +48,8 @@ def links(file: IO[bytes], size: int) -> list[Part]:
             raise InputError(
                 f"truncated or damaged: the Ogg page at byte {position} is spoilt. Copy it again."
             )
+        if opus and len(page) == length:
+            opus.follow(page)
         position, expected = position + length, number + 1
         if flags & _ENDS and position <= size:
             parts.append(Part(start, position, order=_order(read_at(file, start, 4096))))
@@ -50,6 +57,41 @@ def links(file: IO[bytes], size: int) -> list[Part]:
     if start is not None or (parts and b"OggS" in read_at(file, position, 1 << 20)):
         raise InputError("truncated or damaged: the Ogg stream has no end. Copy the file again.")
     return parts
+
+
+@dataclass
+class _OpusClock:
+    """Compares the timestamps of an Opus stream with its packets, as libsndfile takes them to agree."""
+
+    packets: int = 0
+    samples: int = 0
+    """Of the packets that have ended, at 48 kHz."""
+    unfinished: int = 0
+    """Of the packet that has begun."""
+    lag: int | None = None
+
+    def follow(self, page: bytes) -> None:
+        """Take the next page. Calls that were recorded with lost packets go to ffmpeg."""
+        place, begins = 27 + page[26], not page[5] & _CONTINUES
+        for size in page[27:place]:
+            if begins and self.packets >= 2:  # The first two are headers.
+                self.unfinished = _opus_samples(page[place : place + min(size, 2)])
+            place, begins = place + size, size < 255
+            if begins:
+                self.packets, self.samples = self.packets + 1, self.samples + self.unfinished
+        if (stamp := struct.unpack_from("<q", page, 6)[0]) > 0 and self.samples:
+            if self.lag is None:  # A recording of a broadcast begins wherever the broadcast was.
+                self.lag = stamp - self.samples if stamp - self.samples > LATEST_START * 48_000 else 0
+            change = stamp - self.samples - self.lag
+            if change > 0 or (change < 0 and not page[5] & _ENDS):  # The last page may cut off padding.
+                raise UnknownFormatError("an Opus stream whose timestamps have gaps or are uneven.")
+
+
+def _opus_samples(packet: bytes) -> int:
+    """The length at 48 kHz of the packet that begins so (RFC 6716, section 3.1)."""
+    if not packet:
+        return 0
+    return _OPUS_FRAMES[packet[0] >> 3] * (1, 2, 2, packet[-1] & 63)[packet[0] & 3]
 
 
 def _is_intact(page: bytes) -> bool:

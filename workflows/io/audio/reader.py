@@ -50,10 +50,9 @@ class AudioFile:
                     if not ffmpeg.is_installed():
                         raise InputError(f"{error} The ffmpeg program on the PATH may read it.") from error
         with _opened(location, whole=True) as file:
-            tracks, warnings = ffmpeg.probe(file, container)
-            step = _step(tracks.channels)
-            samples = _count(ffmpeg.decode(file, tracks, step), tracks.sample_rate)
-        named = tuple(f"{location}: {warning}" for warning in warnings)
+            tracks, warnings = ffmpeg.probe(file, container, _MOST_SECONDS_COUNTED)
+            samples = _within_limit(tracks.samples, tracks.sample_rate)
+        named = tuple(f"{location}: {warning}" for warning in warnings[:5])
         return cls(location, tracks.sample_rate, tracks.channels, samples, named, False, tracks=tracks)
 
     @classmethod
@@ -71,11 +70,7 @@ class AudioFile:
                 forms.append((sound.samplerate, sound.channels))
                 warnings += [f"{location}: {warning}" for warning in (*part.warnings, *sound.warnings)]
                 seekable = sound.seeks and len(found) == 1
-            if forms[-1] != forms[0]:
-                raise InputError(
-                    "it is joined from parts that differ: {} Hz and {} channel(s), then {} Hz and {}. "
-                    "Convert it to one format.".format(*forms[0], *forms[-1])
-                )
+            containers.check_alike(forms[0], forms[-1])
         samples = sum(part.samples for part in parts)
         return cls(location, *forms[0], samples, tuple(warnings[:5]), seekable, tuple(parts))
 
@@ -151,8 +146,13 @@ def _count(pieces: Generator[Array, None, None], sample_rate: int) -> int:
     samples = 0
     with contextlib.closing(pieces):
         for piece in pieces:
-            if (samples := samples + len(piece)) > _MOST_SECONDS_COUNTED * sample_rate:
-                raise InputError("too long: the limit is 24 hours. Cut it into parts.")
+            samples = _within_limit(samples + len(piece), sample_rate)
+    return samples
+
+
+def _within_limit(samples: int, sample_rate: int) -> int:
+    if samples > _MOST_SECONDS_COUNTED * sample_rate:
+        raise InputError("too long: the limit is 24 hours. Cut it into parts.")
     return samples
 
 
