@@ -18,12 +18,17 @@ from unbraid.workflows.io.audio.recording import Recording
 from unbraid.workflows.io.audio.scan import scan
 from unbraid.workflows.io.manifests.entry import Entry, Pipe
 from unbraid.workflows.io.manifests.pipes import run_pipe
+from unbraid.workflows.io.own_files import OwnFiles
 from unbraid.workflows.io.result_file import STORE, read_result
 from unbraid.workflows.separation.cluster import compare_versions, installed_versions
 from unbraid.workflows.separation.job import Job
-from unbraid.workflows.separation.output_files import is_intact_output
+from unbraid.workflows.separation.output_files import (
+    has_partial_files,
+    is_corrected,
+    is_intact_output,
+    remove_partial_files,
+)
 from unbraid.workflows.separation.output_folder import separate_into
-from unbraid.workflows.separation.rttm import is_corrected
 
 
 @dataclass(frozen=True)
@@ -56,7 +61,7 @@ class Attempt:
         if not (self.earlier and self.earlier["stamp"]):
             return False
         stamp = self.request.stamp(self.entry, input_stamp(self.entry), self.earlier["written"]["files"])
-        return bool(stamp == self.earlier["stamp"])
+        return stamp == self.earlier["stamp"] and not has_partial_files(self.folder)
 
     def start(self, versions: Mapping[str, str]) -> "Row | Attempt":
         """The row, or for a long recording the attempt to continue with."""
@@ -98,6 +103,8 @@ class Attempt:
         has_corrections = self.request.recipe.rttm and is_corrected(self.folder)
         may_skip = not self.request.keeps_store or (has_corrections and (self.folder / STORE).exists())
         if may_skip and (summary := self._intact_result(recording)):
+            with self.folder.locked(wait=True):
+                remove_partial_files(self.folder)
             return self._finish(summary)
         job = self.request.short_job(self.entry, recording)
         return self._separate(job) if job else replace(self, recording=recording)
@@ -125,14 +132,14 @@ class Attempt:
 
     def _intact_result(self, recording: Recording) -> dict[str, Any] | None:
         """Its result.json, if that is for this request and these samples, and its files are undamaged."""
-        summary = read_result(self.folder)
+        summary, own = read_result(self.folder), OwnFiles(self.folder)
         with contextlib.suppress(KeyError, TypeError, FileNotFoundError):
             if (
                 summary
                 and summary["request"] == self.digest
                 and summary["input"]["sample_rate"] == recording.sample_rate
                 and summary["input"]["samples"] == recording.samples
-                and all(is_intact_output(self.folder, *listed) for listed in summary["checksums"].items())
+                and all(is_intact_output(own, *listed) for listed in summary["checksums"].items())
                 and all(source["file"] in summary["checksums"] for source in summary["sources"])
                 and summary["input"]["sha256"] == scan(recording, keep=False).digest
             ):

@@ -17,7 +17,7 @@ from unbraid.pipeline.planning import BASE_MEMORY
 from unbraid.pipeline.storage import Location
 from unbraid.workflows.corpus.attempt import Attempt
 from unbraid.workflows.corpus.dispatch import Dispatcher
-from unbraid.workflows.corpus.exports import check_replaceable, write_exports
+from unbraid.workflows.corpus.exports import check_replaceable, export_folders, write_exports
 from unbraid.workflows.corpus.journal import STATE, Journal, Row, latest_lines, latest_rows, write_plan
 from unbraid.workflows.corpus.manifests import read_corpus
 from unbraid.workflows.corpus.request import Request
@@ -169,7 +169,7 @@ class CorpusRun:
             self._lock(stack)
             self.request.save_defaults(self.entries)
             write_plan(out, self.digests)
-            books = _Books(out, len(self.entries), is_alone=self.shard[1] == 1)
+            books = _Books(out, len(self.entries), self.shard)
             try:
                 books.retry({entry.id: self.digests[entry.id] for entry in self.entries})
                 left = books.left_of(self.attempts(replace(self.request, memory_limit=limit)))
@@ -201,14 +201,14 @@ class CorpusRun:
 class _Books:
     """Keeps the journal, the exports and the log up to date as rows come in."""
 
-    def __init__(self, out: Location, total: int, *, is_alone: bool) -> None:
-        self._out, self._total, self._is_alone = out, total, is_alone
+    def __init__(self, out: Location, total: int, shard: tuple[int, int]) -> None:
+        self._out, self._total, self._shard, self._is_alone = out, total, shard, shard[1] == 1
         self._journal = Journal(out)
         self._counts = {"done": 0, "failed": 0, "skipped": 0}
         self._started = time.monotonic()
         self._due = dict.fromkeys(("save", "export"), 0.0) | {"log": self._started + 10}
-        if is_alone:  # Among shards, a partial file may be one that is being written.
-            for folder in (out, out / STATE, out / STATE / "journal"):
+        if self._is_alone:  # Among shards, a partial file may be one that is being written.
+            for folder in (out / STATE, out / STATE / "journal", *export_folders(out)):
                 folder.remove_partial_files()
 
     def retry(self, requests: Mapping[str, str]) -> None:
@@ -246,7 +246,7 @@ class _Books:
     def close(self) -> None:
         """Write everything."""
         self._journal.close()
-        write_exports(self._out)
+        write_exports(self._out, self._shard)
         if self._counts["skipped"]:
             _LOG.info("Skipped %d that were done already.", self._counts["skipped"])
 

@@ -13,14 +13,14 @@ from typing import Any
 from unbraid.pipeline.storage import Location
 from unbraid.workflows.corpus.journal import Row
 from unbraid.workflows.io.guides.rttm import as_field
+from unbraid.workflows.io.own_files import NewFiles
 from unbraid.workflows.io.turns import LISTING, read_turns
 
 CUTS, KALDI_TURNS = "cuts.jsonl.gz", "kaldi_turns"
-
-# People make cuts and data folders of their own from the outputs, so unbraid's carry a mark.
-_GZIP_NAME = "unbraid-cuts.jsonl"
-_KALDI_MARK = ".written-by-unbraid"
-_KALDI_FILES = ("wav.scp", "segments", "utt2spk", "spk2utt", "utt2dur", "reco2dur", "text")
+KALDI_FILES = tuple(
+    f"{KALDI_TURNS}/{name}"
+    for name in ("wav.scp", "segments", "utt2spk", "spk2utt", "utt2dur", "reco2dur", "text")
+)
 
 
 @dataclass(frozen=True, slots=True)
@@ -54,12 +54,10 @@ class TurnExports:
     folder: Location
     _utterances: list[_Utterance] = field(default_factory=list)
 
-    def foreign(self) -> list[Location]:
-        """Someone else's files that have the names of these exports."""
-        cuts, kaldi = self.folder / CUTS, self.folder / KALDI_TURNS
-        found = [cuts] if cuts.exists() and not _has_mark(cuts) else []
-        is_used = kaldi.exists() and (not kaldi.is_folder() or set(kaldi.children()) & {*_KALDI_FILES})
-        return found + ([kaldi] if is_used and not (kaldi / _KALDI_MARK).exists() else [])
+    @property
+    def has_any(self) -> bool:
+        """Whether a recording had turns."""
+        return bool(self._utterances)
 
     def add(self, row: Row) -> None:
         """Take the turns of a recording, if it has any."""
@@ -74,16 +72,13 @@ class TurnExports:
             who = each["id"], row["id"], each["session_id"], each["speaker"]
             self._utterances.append(_Utterance(*who, start, samples, rate, file, each["words"]))
 
-    def write(self) -> None:
-        """With no turns, the exports of an earlier run go."""
-        cuts, kaldi, foreign = self.folder / CUTS, self.folder / KALDI_TURNS, self.foreign()
-        utterances = list(_with_distinct_ids(self._utterances))
-        if cuts not in foreign:
-            _write_cuts(cuts, utterances)
-        if kaldi not in foreign:
-            _write_kaldi(kaldi, utterances)
-        for file in foreign if utterances else ():
-            logging.getLogger("unbraid").warning("%s was not written by unbraid, and is left as it is.", file)
+    def write_cuts(self, new: NewFiles) -> None:
+        """A cut for each turn."""
+        _write_cuts(new.file(CUTS), list(_with_distinct_ids(self._utterances)))
+
+    def write_kaldi(self, new: NewFiles) -> None:
+        """The tables of a data folder."""
+        _write_kaldi(new, list(_with_distinct_ids(self._utterances)))
 
 
 def lhotse_recording(key: str, file: Location, channels: int, samples: int, rate: int) -> dict[str, Any]:
@@ -97,14 +92,6 @@ def lhotse_recording(key: str, file: Location, channels: int, samples: int, rate
         "duration": samples / rate,
         "channel_ids": numbers,
     }
-
-
-def _has_mark(cuts: Location) -> bool:
-    try:
-        with cuts.open() as stream:
-            return _GZIP_NAME.encode() in stream.read(64)
-    except OSError:
-        return False
 
 
 def _with_distinct_ids(utterances: list[_Utterance]) -> Iterator[_Utterance]:
@@ -121,10 +108,7 @@ def _with_distinct_ids(utterances: list[_Utterance]) -> Iterator[_Utterance]:
 
 
 def _write_cuts(file: Location, utterances: list[_Utterance]) -> None:
-    if not utterances:
-        file.remove()
-        return
-    with file.writing(durable=True) as packed, gzip.GzipFile(_GZIP_NAME, "wb", 1, packed, mtime=0) as lines:
+    with file.writing() as packed, gzip.GzipFile("", "wb", 1, packed, mtime=0) as lines:
         for each in utterances:
             span = {"id": each.id, "start": 0.0, "duration": each.seconds, "channel": 0}
             supervision = span | {"recording_id": each.id, "speaker": each.speaker}
@@ -135,7 +119,7 @@ def _write_cuts(file: Location, utterances: list[_Utterance]) -> None:
             lines.write(json.dumps(cut).encode() + b"\n")
 
 
-def _write_kaldi(folder: Location, utterances: list[_Utterance]) -> None:
+def _write_kaldi(new: NewFiles, utterances: list[_Utterance]) -> None:
     keyed = _kaldi_keys(utterances)
     by_speaker = itertools.groupby(keyed, lambda pair: pair[1].kaldi_speaker)
     durations = [(key, f"{each.seconds:.7f}") for key, each in keyed]
@@ -149,19 +133,8 @@ def _write_kaldi(folder: Location, utterances: list[_Utterance]) -> None:
     }
     if any(each.text for each in utterances):
         tables["text"] = ((key, " ".join(each.text.split())) for key, each in keyed)
-    if utterances:
-        (folder / _KALDI_MARK).write(b"")
-    elif not (folder / _KALDI_MARK).exists():
-        return
-    for name in _KALDI_FILES:
-        if utterances and name in tables:
-            with (folder / name).writing(durable=True) as stream:
-                stream.writelines(_encoded(f"{key} {value}\n") for key, value in tables[name])
-        else:
-            (folder / name).remove()
-    if not utterances:
-        (folder / _KALDI_MARK).remove()
-        folder.remove_empty_folders()
+    for name, table in tables.items():
+        new.write(f"{KALDI_TURNS}/{name}", _encoded("".join(f"{key} {value}\n" for key, value in table)))
 
 
 def _kaldi_keys(utterances: list[_Utterance]) -> list[tuple[str, _Utterance]]:

@@ -16,6 +16,7 @@ from unbraid.pipeline.execution import Source
 from unbraid.pipeline.planning import INPUT, Layout, Scope
 from unbraid.pipeline.storage import METADATA, Group, Location, Record, Store, StoredArray
 from unbraid.pipeline.variable import ALIGNED, PERMUTATION
+from unbraid.workflows.io.own_files import OwnFiles
 from unbraid.workflows.io.result_file import RESULT, STORE, fingerprints_digest, read_result
 from unbraid.workflows.separation.output_files import is_intact_output
 
@@ -258,7 +259,7 @@ class StoredRun:
         if self.result is None and read_result(self.location):
             found.append(f"{RESULT} and the audio files are from another run than {STORE}")
         for name, checksum in (self.result or {}).get("checksums", {}).items():
-            if not is_intact_output(self.location, name, checksum):
+            if not is_intact_output(OwnFiles(self.location), name, checksum):
                 found.append(f"{name} is missing, or has changed since it was written")
         return found
 

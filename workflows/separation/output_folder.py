@@ -23,11 +23,17 @@ from unbraid.workflows.io import turns
 from unbraid.workflows.io.audio.output_format import OutputFormat
 from unbraid.workflows.io.audio.recording import BLOCK
 from unbraid.workflows.io.guides import is_stated_by, rttm_text
+from unbraid.workflows.io.own_files import OwnFiles
 from unbraid.workflows.io.result_file import RESULT, STORE, fingerprints_digest, read_result
 from unbraid.workflows.separation.job import Job, saved_as_audio
 from unbraid.workflows.separation.outcome import Outcome, at_input_level, default_name, per_source_variables
-from unbraid.workflows.separation.output_files import checksums, is_intact_output, replaceable_files
-from unbraid.workflows.separation.rttm import RECEIPT, SPEAKERS, is_corrected, write_rttm
+from unbraid.workflows.separation.output_files import (
+    SPEAKERS,
+    check_replaceable,
+    is_intact_output,
+    remove_partial_files,
+    remove_stale_outputs,
+)
 
 RESULT_VERSION = 1
 
@@ -59,27 +65,28 @@ def run_into(
     A corpus passes `request`, by which it knows the result again. It waits for a folder that is in use,
     since a cluster finishes the running tasks of a driver that was killed. `name` is the RTTM's file id.
     """
-    started = time.perf_counter()
-    _check(folder, job, output)
+    started, own = time.perf_counter(), OwnFiles(folder)
+    _check(own, job, output)
     Store(folder / STORE).check_usable([stage.name for stage in job.stages])
     _ = job.scan  # Bad audio is refused before anything is touched.
     with folder.locked(wait=bool(request)):
-        _check(folder, job, output)
-        folder.remove_partial_files()
+        _check(own, job, output)
+        remove_partial_files(folder)
         name, earlier = name or default_name(job.recording), read_result(folder) or {}
         asked = _asked(job, output, name)
 
         def is_written(entries: Mapping[str, Record]) -> bool:
             found = earlier.get("fingerprints"), earlier.get("output", {}).get("digest")
             return found == (fingerprints_digest(entries.values()), asked) and all(
-                is_intact_output(folder, *listed) for listed in earlier["checksums"].items()
+                is_intact_output(own, *listed) for listed in earlier["checksums"].items()
             )
 
         outcome = job.run(is_written)
         if not outcome.is_finished:
             return outcome, None
         home = outcome.runner.home if isinstance(outcome.runner.home, Checkpoints) else None
-        summary = earlier if home and home.has_spared else _write(folder, job, outcome, output, name)
+        summary = earlier if home and home.has_spared else _write(own, job, outcome, output, name)
+        remove_partial_files(folder)  # Those of a worker that died, and whose task another took over.
         summary["output"]["digest"] = asked
         summary |= {"fingerprints": fingerprints_digest(home.entries.values())} if home else {}
         summary |= {"request": request} if request else {}
@@ -115,12 +122,12 @@ def _asked(job: Job, output: OutputFormat, name: str) -> str:
     return digest([given, how, output.name, output.reference_channel, name])
 
 
-def _check(folder: Location, job: Job, output: OutputFormat) -> None:
+def _check(own: OwnFiles, job: Job, output: OutputFormat) -> None:
     as_written(output, job).check(job.recording)
-    audio = _audio_names(output, int(job.largest.sources or 0), noise=job.gives(BACKGROUND))
-    replaceable_files(folder, job.recording, {RESULT, *audio, *[SPEAKERS] * _writes_rttm(folder, job)})
-    if job.recipe.is_meeting:
-        turns.check_replaceable(folder, job.guide)
+    needed = _audio_names(output, int(job.largest.sources or 0), noise=job.gives(BACKGROUND))
+    needed += [SPEAKERS] * _writes_rttm(own.folder, job)
+    needed += turns.paths_of(job.guide) if job.recipe.is_meeting else []
+    check_replaceable(own, job.recording, needed)
 
 
 def _writes_rttm(folder: Location, job: Job) -> bool:
@@ -134,40 +141,34 @@ def _audio_names(output: OutputFormat, sources: int, *, noise: bool) -> list[str
     return [stem + output.suffix for stem in stems]
 
 
-def _write(folder: Location, job: Job, outcome: Outcome, output: OutputFormat, name: str) -> dict[str, Any]:
+def _write(own: OwnFiles, job: Job, outcome: Outcome, output: OutputFormat, name: str) -> dict[str, Any]:
     """Write all files but result.json, and return most of that."""
     result, order, recording = outcome.result, outcome.order, outcome.recording
     noise = result.array(BACKGROUND.name) if outcome.has(BACKGROUND) else None
-    files = [folder / file for file in _audio_names(output, len(order), noise=noise is not None)]
+    files = [own.folder / file for file in _audio_names(output, len(order), noise=noise is not None)]
     reference = output.reference_channel
     summary = _summary(outcome, files[: len(order)])
     summary["warnings"] = outcome.warnings(reference)
     if outcome.beam_channel is not None:  # Beams have that one channel already.
         reference, output = outcome.beam_channel, replace(output, reference_channel=None)
-    earlier = replaceable_files(folder, recording, ())
+    if job.recipe.is_meeting:  # Only now are the names of a blind run's turns known.
+        check_replaceable(own, recording, turns.paths_of(outcome.turns(name)))
     signals = result.array(IMAGES.name), noise
-    write = functools.partial(_write_images, *signals, order, files, recording.sample_rate)
-    gain = outcome.executor.call(
-        functools.partial(
-            write, outcome.scan.exponent, output, [file for file in earlier if file.name == RESULT]
-        )
+    write = functools.partial(_write_images, *signals, order, own, [file.name for file in files])
+    gain, checksums = outcome.executor.call(
+        functools.partial(write, recording.sample_rate, outcome.scan.exponent, output)
     )
     if noise is not None:
         summary["noise"] = files[-1].name
     if job.recipe.rttm:
         found = outcome.turns(name)
-        if _writes_rttm(folder, job):
-            write_rttm(folder, rttm_text(found.recording, found.turns))
-        files.append(folder / SPEAKERS)
+        if _writes_rttm(own.folder, job):
+            own.write(SPEAKERS, rttm_text(found.recording, found.turns).encode())
+        checksums[SPEAKERS] = own.checksum(SPEAKERS) or ""
         summary["rttm"] = SPEAKERS
-    elif not is_corrected(folder):
-        earlier.append(folder / RECEIPT)
-    for file in (file for file in earlier if file not in files):
-        file.remove()
     if job.recipe.is_meeting:
-        _write_turns(folder, outcome, name, files[: len(order)], output, summary)
-    else:
-        turns.remove_turns(folder)
+        checksums |= _write_turns(own, outcome, name, files[: len(order)], output, summary)
+    remove_stale_outputs(own, recording, checksums)
     summary["quality"] = outcome.assessment.sdr
     if outcome.count:
         summary["count"] = outcome.count.summary()
@@ -179,46 +180,43 @@ def _write(folder: Location, job: Job, outcome: Outcome, output: OutputFormat, n
             f"{recording.name}: all outputs were turned down by {-20 * np.log10(gain):.2g} dB, since "
             f"{output.name} would have clipped them."
         )
-    sums = outcome.executor.map(functools.partial(checksums, [file]) for file in files)
-    return summary | {
-        "checksums": {k: v for each in (*sums, summary.get("checksums", {})) for k, v in each.items()}
-    }
+    return summary | {"checksums": checksums}
 
 
 def _write_turns(
-    folder: Location,
+    own: OwnFiles,
     outcome: Outcome,
     name: str,
     tracks: list[Location],
     output: OutputFormat,
     summary: dict[str, Any],
-) -> None:
-    """Cut the turns from the talkers' files, and add them to `summary`."""
+) -> dict[str, str]:
+    """Cut the turns from the talkers' files, and add them to `summary`. Returns their checksums."""
     found, bits = outcome.turns(name), 16 if output.name.endswith("16") else 24
-    cut = functools.partial(
-        turns.write_turns, folder, found, tracks, outcome.recording.sample_rate, bits=bits
-    )
+    cut = functools.partial(turns.write_turns, own, found, tracks, outcome.recording.sample_rate, bits=bits)
     written = outcome.executor.call(cut)
-    summary |= {"turns": written.summary, "checksums": written.checksums}
+    summary["turns"] = written.summary
     summary["warnings"] += written.warnings
     summary |= {"guide": {"digest": outcome.guide.listed}} if outcome.guide else {}
     for source, speaker in zip(summary["sources"], found.speakers, strict=True):
         source["speaker"] = speaker
+    return written.checksums
 
 
 def _write_images(
     images: Array,
     noise: Array | None,
     order: Sequence[int],
-    files: Sequence[Location],
+    own: OwnFiles,
+    names: Sequence[str],
     rate: int,
     exponent: int,
     output: OutputFormat,
-    outdated: Sequence[Location],
-) -> float:
-    """Returns the gain that kept them from clipping: one for all, so that their levels still compare.
+) -> tuple[float, dict[str, str]]:
+    """Returns the gain that kept the files from clipping, and their checksums.
 
-    outdated: files that tell of the earlier audio. They go just before the new files take their names.
+    One gain serves all, so that their levels still compare. The result.json of the earlier audio goes just
+    before the new files take their names.
     """
     channels, samples = output.channels(images.shape[1]), images.shape[2]
 
@@ -231,14 +229,12 @@ def _write_images(
 
     order = order if noise is None else [*order, images.shape[0]]
     gain = 1.0 if output.is_float else output.gain(max(float(max(b.max(), -b.min())) for b in blocks()))
-    with contextlib.ExitStack() as stack:
-        writers = [stack.enter_context(output.writer(file, rate, channels, samples)) for file in files]
+    with own.replacing(outdated=[own.folder / RESULT]) as new, contextlib.ExitStack() as stack:
+        writers = [stack.enter_context(output.writer(new.file(n), rate, channels, samples)) for n in names]
         for block in blocks():
             for append, index in zip(writers, order, strict=True):
                 append(output.encode(block[index], gain))
-        for file in outdated:
-            file.remove()
-    return gain
+    return gain, {name: new.checksums[name] for name in names}
 
 
 def _summary(outcome: Outcome, files: Sequence[Location]) -> dict[str, Any]:

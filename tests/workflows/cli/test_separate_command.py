@@ -169,7 +169,7 @@ def test_a_failure_leaves_the_earlier_result_and_a_traceback_only_on_request(run
 
     run()
     before = files()
-    assert before.keys() == {"source_1.wav", "source_2.wav", "result.json"}
+    assert before.keys() == {"source_1.wav", "source_2.wav", "result.json", ".unbraid-files.json"}
     assert (run("--set", "mask.kind=soft", "--until", "cluster").exit_code, files()) == (0, before)
     monkeypatch.setattr("unbraid.stages.Mask.compute", lambda self, data: 1 / 0)
     result = run("--set", "mask.kind=soft")

@@ -22,7 +22,7 @@ def test_each_folder_is_what_separate_writes(corpus, cli, tmp_path):
     corpus.run()
     flags = "--sources", 2, "--method", "binwise", "--out", tmp_path / "alone"
     cli("separate", corpus.audio / "b/mix.wav", *flags)
-    files = {file.name: file.read_bytes() for file in (corpus.out / "b/mix").iterdir()}
+    files = {file.name: file.read_bytes() for file in (corpus.out / "b/mix").glob("[!.]*")}
     summary = json.loads(files.pop("result.json"))
     assert files == {file.name: file.read_bytes() for file in (tmp_path / "alone").glob("*.wav")}
     assert corpus.rows().keys() == IDS

@@ -18,7 +18,7 @@ from unbraid.pipeline.storage import Location
 from unbraid.pipeline.variable import Array
 
 SIGNATURE = b"Separated by unbraid"
-"""Stands in the header of every audio file that unbraid writes, and so may replace."""
+"""Stands in the header of every audio file that unbraid writes."""
 
 _RIFF_LIMIT = 2**32 - 1
 

@@ -6,8 +6,6 @@ import unicodedata
 
 from unbraid.workflows.io.guides import RecordingGuide
 
-TURN_FILE = re.compile(r".+-.+-\d{6,}_\d{6,}\.flac")
-
 _UNSAFE = re.compile(r"[^\w.+-]|^[.-]")
 _LONGEST = 90  # Bytes. Two of these, the times and the mark of a partial file fit into 255.
 

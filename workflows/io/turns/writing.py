@@ -5,7 +5,6 @@ from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from typing import Any
 
-import google_crc32c
 import numpy as np
 
 from unbraid.pipeline.storage import Location
@@ -13,17 +12,12 @@ from unbraid.pipeline.variable import Array
 from unbraid.workflows.io.audio.output_format import OutputFormat
 from unbraid.workflows.io.audio.reader import AudioFile
 from unbraid.workflows.io.guides import RecordingGuide, Turn
-from unbraid.workflows.io.turns.listing import (
-    FOLDER,
-    LISTING,
-    Segment,
-    check_replaceable,
-    remove_stale_files,
-    write_listing,
-)
+from unbraid.workflows.io.own_files import OwnFiles
+from unbraid.workflows.io.turns.listing import FOLDER, LISTING, Segment, listing_text
 from unbraid.workflows.io.turns.names import file_names
 
 _BLOCK = 1 << 20
+_OPEN_FILES = 64
 _FAINT = 2.0**-10
 """A recording whose loudest sample lies under this would lose most of its bits to a file of integers."""
 
@@ -39,22 +33,26 @@ class WrittenTurns:
     """The CRC-32C of each file, by its path within the output folder."""
 
 
+def paths_of(guide: RecordingGuide | None) -> list[str]:
+    """Within the output folder, those of the listing, and of the turns if they are known yet."""
+    return [LISTING, *(f"{FOLDER}/{name}" for name in (file_names(guide) if guide else ()))]
+
+
 def write_turns(
-    folder: Location,
+    own: OwnFiles,
     guide: RecordingGuide,
     tracks: Sequence[Location | Array],
     sample_rate: int,
     *,
     bits: int = 24,
 ) -> WrittenTurns:
-    """Write turns/*.flac and turns.json, and only then delete what is left of an earlier run's.
+    """Write turns/*.flac, and then turns.json.
 
     tracks: for each of `guide.speakers`, a mono audio file or an array (sample), from `guide.start` on.
     bits: 24 or 16.
 
     A turn whose samples are all zero, or not finite, has failed.
     """
-    check_replaceable(folder, guide)
     output = OutputFormat("flac16" if bits == 16 else "flac")
     opened = [AudioFile.probe(track) if isinstance(track, Location) else track for track in tracks]
     by_speaker = dict(zip(guide.speakers, opened, strict=True))
@@ -68,18 +66,22 @@ def write_turns(
     loudest = max(filter(math.isfinite, peaks), default=0)
     gain = 2.0 ** -math.ceil(math.log2(2 * loudest)) if 0 < loudest < _FAINT else output.gain(loudest)
 
-    segments, failed, checksums = [], {}, {}
+    files, failed = [], {}
     for turn, name, peak in zip(guide.turns, file_names(guide), peaks, strict=True):
-        if not 2.0**-bits < gain * peak < math.inf:
+        if 2.0**-bits < gain * peak < math.inf:
+            files.append((turn, name))
+        else:
             failed[turn] = "silent" if math.isfinite(peak) else "not finite"
-            continue
-        with output.writer(file := folder / FOLDER / name, sample_rate, 1, 0) as append:
-            for block in blocks(turn):
-                append(output.encode(block[None], gain))
-        checksums[f"{FOLDER}/{name}"] = _checksum(file.read() or b"")
-        segments.append(_segment(guide, turn, name))
-    checksums[LISTING] = _checksum(write_listing(folder, segments))
-    remove_stale_files(folder, {path.removeprefix(f"{FOLDER}/") for path in checksums})
+    checksums: dict[str, str] = {}
+    for first in range(0, len(files), _OPEN_FILES):
+        with own.replacing() as new:
+            for turn, name in files[first : first + _OPEN_FILES]:
+                with output.writer(new.file(f"{FOLDER}/{name}"), sample_rate, 1, 0) as append:
+                    for block in blocks(turn):
+                        append(output.encode(block[None], gain))
+        checksums |= new.checksums
+    segments = [_segment(guide, turn, name) for turn, name in files]
+    checksums[LISTING] = own.write(LISTING, listing_text(segments))
 
     failures = [
         {"speaker": turn.speaker, "start_time": turn.start, "end_time": turn.end, "id": turn.id, "cause": why}
@@ -120,7 +122,3 @@ def _warnings(guide: RecordingGuide, failed: dict[Turn, str], gain: float) -> It
     if gain != 1:
         change = "down, since FLAC would have clipped them" if gain < 1 else "up, since they were very faint"
         yield f"{guide.recording}: all turn files were turned {abs(20 * math.log10(gain)):.3g} dB {change}."
-
-
-def _checksum(content: bytes) -> str:
-    return f"{google_crc32c.value(content):08x}"

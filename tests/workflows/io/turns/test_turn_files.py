@@ -2,7 +2,6 @@
 
 import gzip
 import json
-import os
 import shutil
 from dataclasses import replace
 
@@ -17,9 +16,12 @@ from unbraid.pipeline import InputError
 from unbraid.pipeline.storage.location import Location
 from unbraid.workflows.corpus.exports import check_replaceable, write_exports
 from unbraid.workflows.corpus.journal import Journal, write_plan
+from unbraid.workflows.io.audio.recording import Recording
 from unbraid.workflows.io.guides import RecordingGuide, Turn, read_guide, rttm_text
-from unbraid.workflows.io.turns import found_turns, read_turns, remove_turns, write_turns
-from unbraid.workflows.io.turns.names import TURN_FILE, file_names
+from unbraid.workflows.io.own_files import OwnFiles
+from unbraid.workflows.io.turns import found_turns, read_turns, write_turns
+from unbraid.workflows.io.turns.names import file_names
+from unbraid.workflows.separation.output_files import remove_stale_outputs
 
 RATE = 8000
 TRACKS = np.random.default_rng(0).uniform(-0.5, 0.5, (2, 3 * RATE)).astype(np.float32)
@@ -29,7 +31,13 @@ FILES = ["m1-Ann%20Lee-000100_000200.flac", "m1-Ann-000025_000150.flac"]
 
 
 def write(folder, guide=GUIDE, tracks=TRACKS):
-    return write_turns(Location.of(folder), guide, list(tracks), RATE)
+    written = write_turns(OwnFiles(Location.of(folder)), guide, list(tracks), RATE)
+    remove_stale(folder, written.checksums)
+    return written
+
+
+def remove_stale(folder, kept=()):
+    remove_stale_outputs(OwnFiles(Location.of(folder)), Recording("", RATE, RATE, (0, 1)), kept)
 
 
 def names(folder):
@@ -44,7 +52,7 @@ def test_each_turn_is_cut_from_its_speakers_track(tmp_path, place):
         tracks.append(folder / f"source_{number}.wav")
         tracks[-1].write((tmp_path / "track.wav").read_bytes())
     late = replace(GUIDE, start=60.0, turns=[replace(t, start=t.start + 60, end=t.end + 60) for t in TURNS])
-    written = write_turns(folder, late, tracks, RATE)
+    written = write_turns(OwnFiles(folder), late, tracks, RATE)
     segments = read_turns(folder)
     assert segments[0] == {
         **{"session_id": "m1", "speaker": "Ann", "start_time": 60.25, "end_time": 61.5, "id": "u1"},
@@ -86,13 +94,13 @@ def test_a_rerun_replaces_only_what_unbraid_wrote(tmp_path):
 
     listing = (tmp_path / "turns.json").read_text()
     (tmp_path / "turns.json").write_text(listing.replace("good", "fine"))
-    with pytest.raises(InputError, match=r"turns\.json .* edited since"):
+    with pytest.raises(InputError, match=r"turns\.json was changed since"):
         write(tmp_path)
-    remove_turns(Location.of(tmp_path))
+    remove_stale(tmp_path)
     assert FILES[1] in names(tmp_path)
     (tmp_path / "turns.json").write_text(listing)
-    remove_turns(Location.of(tmp_path))
-    assert (names(tmp_path), os.listdir(tmp_path)) == (["best.flac", theirs.name], ["turns"])  # noqa: PTH208
+    remove_stale(tmp_path)
+    assert names(tmp_path) == ["best.flac", theirs.name] and not (tmp_path / "turns.json").exists()
 
 
 @pytest.mark.parametrize("last", ["000200.flac", "turns.json"])
@@ -125,7 +133,7 @@ def test_names_stay_text_and_never_collide(recording, speakers):
     files = file_names(RecordingGuide(recording, (), tuple(Turn(name, 1, 2) for name in speakers)))
     assert len({name.casefold() for name in files}) == len(speakers)
     for name in files:
-        assert TURN_FILE.fullmatch(name)
+        assert name.endswith("-000100_000200.flac")
         assert not set(name) & set("/\\ \n\0$`'\"*:;|") and name[0] not in ".-"
         assert len(name.encode()) <= 220
 
