@@ -6,17 +6,19 @@ import hashlib
 import importlib.util
 import json
 import logging
-import pickle
 import re
-import uuid
 from collections.abc import Callable
 from pathlib import Path
 from typing import Any, TypeVar, cast
 
 import numba
-from numba.core import caching, event, serialize
-from numba.core.runtime import rtsys
+from numba.core import event  # Its documented event API.
 from numpy.typing import NDArray
+
+try:
+    from unbraid.stages.numerics import kernel_cache
+except Exception:  # numba's private parts have changed.
+    kernel_cache = None  # type: ignore[assignment]
 
 Array = NDArray[Any]
 Function = TypeVar("Function", bound=Callable[..., Any])
@@ -36,21 +38,34 @@ def inner(function: Function) -> Function:
     return _compile(function, _nrt=False, forceinline=True)
 
 
-def _compile(function: Function, **options: Any) -> Function:
-    options |= {"nogil": True, "fastmath": _FAST_MATH, "error_model": "numpy", "no_cfunc_wrapper": True}
+def _compile(function: Function, **tuning: Any) -> Function:
+    """tuning: options that only save time, and that a later numba may drop."""
+    tuning["no_cfunc_wrapper"] = True
+    options = {name: value for name, value in tuning.items() if _is_known(name)}
+    options |= {"nogil": True, "fastmath": _FAST_MATH, "error_model": "numpy"}
     # numba notices edits to a kernel's own file only. The name of its cache entry covers the rest.
     sources = _source_digest(function.__module__, Path(function.__code__.co_filename))
     settings = json.dumps(options, sort_keys=True, default=sorted)
     function.__qualname__ += "_" + hashlib.sha256((sources + settings).encode()).hexdigest()[:8]
     compiled = numba.njit(**options)(function)
-    with contextlib.suppress(RuntimeError):  # No cache folder is writable: each process compiles for itself.
-        compiled._cache = _Cache(function)
+    try:
+        kernel_cache.attach(compiled)
+    except Exception:
+        with contextlib.suppress(RuntimeError):  # No folder is writable, so each process compiles for itself.
+            compiled = numba.njit(cache=True, **options)(function)
     return cast(Function, compiled)
+
+
+def _is_known(option: str) -> bool:
+    try:
+        return kernel_cache.knows_option(option)
+    except Exception:
+        return False
 
 
 @functools.cache
 def _source_digest(module: str, file: Path) -> str:
-    """A digest of a module and of all that it imports from its package, directly or not, but for this one."""
+    """A digest of a module and of all that it imports from its package, directly or not, except this file."""
     root = file.parents[module.count(".") - (file.stem != "__init__")] if "." in module else file.parent
     files, waiting = {module: file}, [module]
     while waiting:
@@ -80,64 +95,6 @@ def _imports(module: str, file: Path, root: Path) -> dict[str, Path]:
         for name in re.findall(r"([\w.*]+)(?:\s+as\s+\w+)?", names):
             found |= (locate(f"{origin}.{name}") or locate(origin)) if origin else locate(name)
     return found
-
-
-class _Entries:
-    """A file with a checksum for each signature and kind of CPU.
-
-    numba's own index numbers its files, so two nodes that compile at once can swap their machine code, and
-    it trusts what it reads. Here a damaged or foreign file counts as missing, and is then written anew.
-    """
-
-    def __init__(self, stem: Path) -> None:
-        self._stem = stem
-
-    def load(self, key: object) -> Any:
-        with contextlib.suppress(OSError):
-            content = self._file(key).read_bytes()
-            if content[:32] == self._checksum(key, content[32:]):
-                return pickle.loads(content[32:])
-        return None
-
-    def save(self, key: object, compiled: Any) -> None:
-        content, partial = serialize.dumps(compiled), Path(f"{self._stem}.{uuid.uuid4().hex[:12]}.tmp")
-        try:
-            partial.write_bytes(self._checksum(key, content) + content)
-            partial.replace(self._file(key))
-        finally:
-            partial.unlink(missing_ok=True)
-
-    def flush(self) -> None:
-        for file in self._stem.parent.glob(f"{self._stem.name}.*.nbc"):
-            file.unlink(missing_ok=True)
-
-    def _file(self, key: object) -> Path:
-        return Path(f"{self._stem}.{self._checksum(key, b'').hex()[:16]}.nbc")
-
-    def _checksum(self, key: object, content: bytes) -> bytes:
-        """numba's key holds the signature and the CPU's name and features."""
-        return hashlib.sha256(f"{self._stem.name} {numba.__version__} {key}".encode() + content).digest()
-
-
-class _Cache(caching.FunctionCache):  # type: ignore[misc]
-    """numba's cache, kept in `_Entries`."""
-
-    def __init__(self, function: Callable[..., Any]) -> None:
-        super().__init__(function)
-        self._cache_file = _Entries(Path(self.cache_path, self._impl.filename_base))
-
-    def load_overload(self, signature: Any, context: Any) -> Any:
-        """numba would first import all that it can compile, with SciPy: a third of a short run.
-
-        Finished code needs only its runtime. Kernels must not hash (sets, dicts), which needs more.
-        """
-        rtsys.initialize(context)
-        with self._guard_against_spurious_io_errors():
-            return self._load_overload(signature, context)
-
-    def save_overload(self, signature: Any, compiled: Any) -> None:
-        with contextlib.suppress(OSError):  # A full home folder costs the next run time, and no more.
-            super().save_overload(signature, compiled)
 
 
 class _CompileNotice(event.Listener):  # type: ignore[misc]

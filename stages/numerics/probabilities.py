@@ -17,9 +17,10 @@ f32 = np.float32
 
 
 def pool(opinions: Sequence[tuple[Array, float]], doubt: float) -> Array:
-    """The normalised product of (share + `doubt`) ** exponent, over pairs (values, exponent).
+    """A logarithmic opinion pool: the normalised product of (share + `doubt`) ** exponent over `opinions`.
 
-    A share is a value over its sum across classes. Values may have one bin, or frame, that stands for all.
+    Each opinion is a pair (values, exponent), and a share is a value over its sum across classes. Values with
+    a single bin or frame are broadcast.
     """
     score = np.zeros(np.broadcast_shapes(*(values.shape for values, _ in opinions)), f32)
     for values, exponent in opinions:
@@ -107,7 +108,7 @@ def smooth_across_bins(probability: Array, reaches: Array, floor: float) -> Arra
 
 @kernel
 def sum_nearby(values: Array, bins_each_side: int, frames_each_side: int) -> Array:
-    """The sum over a box around each point. Powers span too wide a range for running sums."""
+    """The sum over a box around each point. Running sums would lose quiet points beside loud ones."""
     bins, classes, frames = values.shape
     sums, column = np.zeros_like(values), np.zeros(frames + 2 * frames_each_side, f32)
     inner = column[frames_each_side:]

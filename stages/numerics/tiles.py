@@ -3,8 +3,10 @@
     y = (sum_k v_k R_k)^-1 x, by Gauss-Jordan elimination (the sweep operator)
 
 A tile is TILE frames of one bin in float64, as the real rows that `packed` describes. The last tile of a
-run is padded, so that every frame meets the same instructions wherever a block of time was cut.
+run is padded, so that every frame is rounded alike wherever a block of time was cut.
 """
+
+from typing import Any
 
 import numpy as np
 
@@ -60,8 +62,28 @@ def solve(rows: Array, x: Array, y: Array, column: Array, log_determinant: Array
 
     A becomes -A^-1, and log det A is added to `log_determinant`. `column` is scratch (4, channel, TILE).
     """
-    _negate_inverse(rows, column, log_determinant)
-    _negate_product(rows, x, y)
+    if x.shape[1] == 2:
+        _solve_stereo(rows.flat, x.flat, y.flat, log_determinant)
+    else:
+        _negate_inverse(rows, column, log_determinant)
+        _negate_product(rows, x, y)
+
+
+@inner
+def _solve_stereo(rows: Any, x: Any, y: Any, log_determinant: Array) -> None:
+    """The closed form for A = [[a, conj(b)], [b, d]]. The arrays are flat, so that the loop vectorises."""
+    for t in range(TILE):
+        a, b_imag, b_real, d = rows[t], rows[TILE + t], rows[2 * TILE + t], rows[3 * TILE + t]
+        determinant = max(a * d - b_real * b_real - b_imag * b_imag, 1e-12 * max(a, 1e-12))
+        log_determinant[t] += log32(np.float32(determinant))
+        scale = 1 / determinant
+        a, b_real, b_imag, d = a * scale, b_real * scale, b_imag * scale, d * scale
+        rows[t], rows[TILE + t], rows[2 * TILE + t], rows[3 * TILE + t] = -d, b_imag, b_real, -a
+        left_real, right_real, left_imag, right_imag = x[t], x[TILE + t], x[2 * TILE + t], x[3 * TILE + t]
+        y[t] = d * left_real - b_real * right_real - b_imag * right_imag
+        y[TILE + t] = a * right_real - b_real * left_real + b_imag * left_imag
+        y[2 * TILE + t] = d * left_imag - b_real * right_imag + b_imag * right_real
+        y[3 * TILE + t] = a * right_imag - b_real * left_imag - b_imag * left_real
 
 
 @inner

@@ -1,4 +1,4 @@
-"""LANES float32 values as one value in a kernel, with +, - and * (by a number too).
+"""A SIMD vector of LANES float32 values for kernels, with +, - and *, through numba's extension API.
 
 The compiler vectorises long loops by itself, but not short ones over many rows. These exist only inside
 kernels. `load` and `store` take a C-contiguous float32 array as if it were flat, and check no bounds.
@@ -9,7 +9,6 @@ from typing import Any
 
 from llvmlite import ir
 from numba import types
-from numba.core import cgutils
 from numba.extending import intrinsic, models, overload, register_model
 
 LANES = 16
@@ -46,7 +45,7 @@ def _shuffled(builder: Any, first: Any, second: Any, order: list[int]) -> Any:
 
 @intrinsic  # type: ignore[untyped-decorator]
 def load(_: Any, array: Any, index: Any) -> Any:
-    """The values from `index` on."""
+    """The LANES values of `array` from `index` on."""
 
     def build(context: Any, builder: Any, *call: Any) -> Any:
         return builder.load(_address(context, builder, *call), align=4)
@@ -56,7 +55,7 @@ def load(_: Any, array: Any, index: Any) -> Any:
 
 @intrinsic  # type: ignore[untyped-decorator]
 def store(_: Any, array: Any, index: Any, values: Any) -> Any:
-    """Write them from `index` on."""
+    """Write the vector `values` into `array` from `index` on."""
 
     def build(context: Any, builder: Any, signature: Any, arguments: Any) -> None:
         builder.store(arguments[2], _address(context, builder, signature, arguments), align=4)
@@ -70,9 +69,10 @@ def prefetch(_: Any, array: Any, index: Any) -> Any:
 
     def build(context: Any, builder: Any, *call: Any) -> None:
         address, number = _address(context, builder, *call), ir.IntType(32)
-        kind = ir.FunctionType(ir.VoidType(), [cgutils.voidptr_t, number, number, number])
-        fetch = cgutils.get_or_insert_function(builder.module, kind, "llvm.prefetch.p0")
-        builder.call(fetch, [builder.bitcast(address, cgutils.voidptr_t), number(0), number(3), number(1)])
+        pointer, name = ir.IntType(8).as_pointer(), "llvm.prefetch.p0"
+        kind = ir.FunctionType(ir.VoidType(), [pointer, number, number, number])
+        fetch = builder.module.globals.get(name) or ir.Function(builder.module, kind, name)
+        builder.call(fetch, [builder.bitcast(address, pointer), number(0), number(3), number(1)])
 
     return (types.void(array, types.intp), build) if _is_flat(array) else None
 
@@ -92,7 +92,7 @@ _PAIRS = [lane + part for lane in range(LANES) for part in (0, LANES)]
 interleave = _regrouping([_PAIRS[:LANES], _PAIRS[LANES:]])
 """From real and imaginary parts to the two halves of a run of complex numbers."""
 deinterleave = _regrouping([list(range(part, 2 * LANES, 2)) for part in (0, 1)])
-"""And back."""
+"""From the two halves of a run of complex numbers to their real and imaginary parts."""
 
 
 @intrinsic  # type: ignore[untyped-decorator]

@@ -33,7 +33,6 @@ from unbraid.stages.numerics.tiles import (
     solve,
     trace_with,
 )
-from unbraid.stages.numerics.unrolled import SIZES, expect_tile
 
 
 def fit_full_rank(
@@ -94,8 +93,7 @@ def _fit(
         new_rows(sources),
     )
     level, precision, cost, live = new_rows(1)[0], new_rows(1)[0], new_rows(1)[0], new_rows(1)[0]
-    summary = new_rows(2)
-    gain = summary[1]
+    gain = new_rows(1)[0]
     scales, kept = np.empty(sources), np.empty(sources)
     for f in range(bins):
         for k in range(sources):
@@ -113,15 +111,10 @@ def _fit(
                 load_shares(variance[f], scales, first, shares, level)
                 for t in range(TILE):
                     precision[t], cost[t] = 1 / level[t], size * log32(np.float32(level[t]))
-                if size in SIZES:
-                    expect_tile(packed, shares, x, precision, rows, summary)
-                    for t in range(TILE):
-                        cost[t] += log32(np.float32(max(summary[0, t], 1e-36)))
-                else:
-                    mix_matrices(packed, shares, rows)
-                    solve(rows, x, y, column, cost)
-                    _inner_product(x, y, gain)
-                    add_outer_product(y, precision, rows)
+                mix_matrices(packed, shares, rows)
+                solve(rows, x, y, column, cost)
+                _inner_product(x, y, gain)
+                add_outer_product(y, precision, rows)
                 for t in range(TILE):
                     live[t] = 1.0 if gain[t] > 0 else 0.0
                     summed_cost += live[t] * (cost[t] + gain[t] * precision[t])

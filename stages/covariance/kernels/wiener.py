@@ -15,10 +15,9 @@ from unbraid.stages.covariance.kernels.model_tiles import (
     normalise,
     pack_matrices,
 )
-from unbraid.stages.numerics.jit import Array, inner, kernel
+from unbraid.stages.numerics.jit import Array, kernel
 from unbraid.stages.numerics.packed import packed_size
 from unbraid.stages.numerics.tiles import TILE, load_vectors, mix_matrices, new_rows, solve
-from unbraid.stages.numerics.unrolled import SIZES, filter_tile
 
 
 def wiener_filter(spectrum: Array, covariance: Array, variance: Array) -> Array:
@@ -26,15 +25,6 @@ def wiener_filter(spectrum: Array, covariance: Array, variance: Array) -> Array:
     images = np.empty((*variance.shape[:2], *spectrum.shape[1:]), np.complex64)
     _filter(spectrum, covariance, variance, images)
     return images
-
-
-@inner
-def _copy_tile(tile: Array, images: Array, first: int, count: int) -> None:
-    for k in range(tile.shape[0]):
-        for i in range(tile.shape[1]):
-            given, row = tile[k, i].view(np.int64), images[k, i, first:].view(np.int64)
-            for t in range(count):
-                row[t] = given[t]
 
 
 @kernel
@@ -49,7 +39,6 @@ def _filter(spectrum: Array, covariance: Array, variance: Array, images: Array) 
         new_rows(sources),
     )
     level, real, imaginary = new_rows(1)[0], new_rows(1)[0], new_rows(1)[0]
-    tile = np.empty((sources, size, TILE), np.complex64)
     for f in range(bins):
         for k in range(sources):
             copy_matrix(covariance[f, k], matrices[k])
@@ -58,10 +47,6 @@ def _filter(spectrum: Array, covariance: Array, variance: Array, images: Array) 
         for first in range(0, frames, TILE):
             count = load_vectors(spectrum[f], first, x)
             load_shares(variance[f], scales, first, shares, level)
-            if size in SIZES:
-                filter_tile(tables[0], shares, x, tile)
-                _copy_tile(tile, images[f], first, count)
-                continue
             mix_matrices(tables[0], shares, rows)
             solve(rows, x, y, column, level)
             for k in range(sources):

@@ -68,17 +68,17 @@ def stft(audio: Array, first_sample: int, framing: Framing, frames: slice, *, pl
     plain: use NumPy's transform even where `lanes` is faster. Their last bits differ.
     """
     covered = framing.samples_under(frames)
-    is_quick = not plain and lanes.takes(framing.length, framing.hop)
+    use_lanes = not plain and lanes.takes(framing.length, framing.hop)
     count = frames.stop - frames.start
     length = covered.stop - covered.start
-    length = lanes.padded_length(framing.length, framing.hop, count) if is_quick else length
+    length = lanes.padded_length(framing.length, framing.hop, count) if use_lanes else length
     padded = np.zeros((len(audio), length), np.float32)
     start, stop = max(covered.start, first_sample), min(covered.stop, first_sample + audio.shape[1])
     padded[:, start - covered.start : stop - covered.start] = audio[
         :, start - first_sample : stop - first_sample
     ]
     spectrum = np.empty((framing.bins, len(audio), count), np.complex64)
-    if is_quick:
+    if use_lanes:
         lanes.analyse(padded, framing.analysis_window(), framing.hop, spectrum)
         return spectrum
     views = np.lib.stride_tricks.sliding_window_view(padded, framing.length, axis=1)[:, :: framing.hop]

@@ -4,8 +4,8 @@
     Z = FFT_n(x[2j] + i x[2j+1])        w = exp(-i pi / n)
 
 Spectra lie with time last. NumPy transforms one frame after another and needs them transposed twice; here a
-vector holds one value of LANES frames, in Pease's constant-geometry FFT. That saves a third. Every
-frame meets the same instructions, wherever a block of time was cut.
+vector holds one value of LANES frames, in Pease's constant-geometry FFT. That is three times as fast.
+Every frame goes through the same instructions, so the result does not depend on where a block was cut.
 
 A signal is first folded to (hop, block), so that sample j of frame t is at [j % hop, t + j // hop].
 """

@@ -1,8 +1,12 @@
 """The cache of compiled kernels mends itself, keeps CPUs apart, and notices edits to imported modules."""
 
+import os
+import subprocess
+import sys
+
 import pytest
 
-from unbraid.stages.numerics import jit
+from unbraid.stages.numerics import jit, kernel_cache
 
 
 def double(value):
@@ -73,3 +77,55 @@ def test_the_digest_follows_every_kind_of_import(tmp_path, statement):
     assert (
         digest(tmp_path / "1", "g = 1") == digest(tmp_path / "2", "g = 1") != digest(tmp_path / "3", "g = 2")
     )
+
+
+def broken(*_):
+    raise TypeError("numba has changed")
+
+
+@pytest.mark.parametrize(
+    ("name", "value"),
+    [
+        ("unbraid.stages.numerics.jit.kernel_cache", None),
+        ("unbraid.stages.numerics.kernel_cache._Cache.__init__", broken),
+        ("unbraid.stages.numerics.kernel_cache.rtsys", None),
+        ("unbraid.stages.numerics.kernel_cache.serialize", None),
+    ],
+    ids=["import", "set-up", "loading", "saving"],
+)
+def test_numbas_own_cache_takes_over_where_its_private_parts_have_changed(
+    fresh, tmp_path, monkeypatch, name, value
+):
+    monkeypatch.setattr(name, value)
+    assert [is_loaded(fresh()), is_loaded(fresh())] == [False, True]
+    assert len(list(tmp_path.glob("*/*.nbi"))) == 1  # The index, which only numba's own cache keeps.
+
+
+def test_a_numba_that_was_never_tried_loads_kernels_its_own_way(fresh, tmp_path, monkeypatch):
+    monkeypatch.setattr("numba.__version__", "1.0.0rc1")
+    monkeypatch.setattr(kernel_cache, "rtsys", None)
+    assert [is_loaded(fresh()), is_loaded(fresh())] == [False, True]
+    assert not list(tmp_path.glob("*/*.nbi"))
+
+
+def test_an_option_that_numba_lacks_is_left_out(fresh):
+    compiled = jit._compile(type(double)(double.__code__, globals()), _nrt=False, _withdrawn=True)
+    assert compiled(21) == 42
+    assert {"_nrt", "_withdrawn"} & compiled.targetoptions.keys() == {"_nrt"}
+
+
+def test_kernels_work_where_a_private_module_of_numba_is_gone(tmp_path):
+    (tmp_path / "program.py").write_text(
+        "import numba.core.runtime, numpy\n"
+        "runtime = vars(numba.core.runtime).pop('rtsys')\n"
+        "from unbraid.stages.numerics import jit, probabilities\n"
+        "numba.core.runtime.rtsys = runtime\n"
+        "rows = numpy.float32([[1], [3]])\n"
+        "probabilities.normalise_rows(rows, rows[0].copy())\n"
+        "print(jit.kernel_cache, *rows[:, 0])\n"
+    )
+    environment = os.environ | {"NUMBA_CACHE_DIR": str(tmp_path / "cache")}
+    done = subprocess.run(
+        [sys.executable, tmp_path / "program.py"], env=environment, capture_output=True, text=True
+    )
+    assert done.stdout.split() == ["None", "0.25", "0.75"], done.stderr
