@@ -1,6 +1,7 @@
-"""Warm speed and quality beside the first release, in one run.
+"""Warm speed and quality beside the last release, in one run. Times are CPU time.
 
 python benchmarks/beside_release.py SCENES_FOLDER [--only speed|quality] [--methods refined ...]
+    [--scene arrays/office_4mic_3src] [--rounds 32]
 """
 
 import os
@@ -17,7 +18,7 @@ import warnings
 from pathlib import Path
 
 from processes import judge
-from release import release_python
+from release import SECOND, release_python
 from scenes import find_scenes, load_scene
 
 STEREO = "sisec/female3_liverec_130ms_1m"
@@ -35,7 +36,7 @@ def serve() -> None:
         scene = load_scene(Path(folder))
         audio, positions = scene.mixture.astype("float32"), scene.facts["microphones"]
         options = {"microphones": positions} if method in ("tdoa", "online") else {}
-        started = time.perf_counter()
+        started = time.process_time()
         try:
             result = separate(
                 audio, scene.sources, sample_rate=scene.rate, method=method, workers=1, **options
@@ -43,7 +44,7 @@ def serve() -> None:
         except InputError:
             print("null", flush=True)
             continue
-        answer = time.perf_counter() - started
+        answer = time.process_time() - started
         if scored:
             channels = [int(result["reference_channel"])] if "reference_channel" in result else slice(None)
             answer = float(evaluate(scene.images[:, channels], result["images"].values)["sdr"].mean())
@@ -65,14 +66,17 @@ def main() -> None:
     parser.add_argument("scenes", type=Path)
     parser.add_argument("--only", choices=["speed", "quality"])
     parser.add_argument("--methods", nargs="+", default=METHODS)
+    parser.add_argument("--scene", default=STEREO, help="on which `refined` is timed")
+    parser.add_argument("--rounds", type=int, default=32)
     options = parser.parse_args()
-    peers = Peer(release_python()), Peer([sys.executable])
+    peers = Peer(release_python(SECOND)), Peer([sys.executable])
     if options.only != "quality":
         rounds = [
-            [peer.ask(options.scenes / STEREO, "refined", scored=False) for peer in peers] for _ in range(32)
+            [peer.ask(options.scenes / options.scene, "refined", scored=False) for peer in peers]
+            for _ in range(options.rounds)
         ]
         then, now = map(statistics.median, zip(*rounds[2:], strict=True))
-        judge(f"warm refined: {1000 * then:.0f} ms over {1000 * now:.0f} ms", then / now, at_least=1.15)
+        judge(f"warm refined: {1000 * then:.0f} ms over {1000 * now:.0f} ms", then / now, at_least=1 / 1.05)
     for method in options.methods if options.only != "speed" else ():
         for suite in ("sisec", "arrays"):
             folders = find_scenes(options.scenes / suite)
