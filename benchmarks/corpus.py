@@ -1,6 +1,6 @@
-"""What the corpus runner costs: against a bare loop, on two workers, at the start, and on a rerun.
+"""What the corpus runner costs: against a bare loop, on two workers, at the start, on a rerun, to drive.
 
-python benchmarks/corpus.py DATA [--parts throughput start rerun] [--recordings 300] [--rows 100000]
+python benchmarks/corpus.py DATA [--parts throughput start rerun driver] [--recordings 300] [--rows 100000]
 """
 
 import argparse
@@ -13,7 +13,13 @@ import time
 from pathlib import Path
 
 import soundfile
+from distributed import Client, LocalCluster
 from processes import UNBRAID, judge, measure
+
+from unbraid.pipeline.storage import Location
+from unbraid.workflows import separate_corpus
+from unbraid.workflows.corpus.attempt import Attempt
+from unbraid.workflows.corpus.journal import latest_rows
 
 BARE_LOOP = """
 import json, pathlib, sys, soundfile
@@ -102,8 +108,38 @@ def rerun(scenes: list[dict], scratch: Path, options: argparse.Namespace) -> Non
     judge(f"{options.finished} finished recordings: seconds for a rerun", cost.seconds, at_most=30)
 
 
+def imitate_the_work(row: dict, seconds: float) -> None:
+    """On a worker: from now on, each recording takes `seconds` of sleep and gives this row."""
+
+    def start(attempt: Attempt, _versions: dict) -> dict:
+        time.sleep(seconds)
+        return json.loads(json.dumps(row)) | {"id": attempt.entry.id, "request": attempt.digest}
+
+    Attempt.start = start
+
+
+def driver(scenes: list[dict], scratch: Path, options: argparse.Namespace) -> None:
+    """The CPU time of this process, which is driver and scheduler, from the manifest to the last export.
+
+    No small machine keeps 100 workers busy, so theirs sleep for as long as a clip of 10 s takes.
+    """
+    settings = {"n_workers": 2, "threads_per_worker": 50, "dashboard_address": "127.0.0.1:0"}
+    with LocalCluster(host="127.0.0.1", **settings) as cluster, Client(cluster) as client:
+        asked = {"method": options.method, "client": client, "memory_limit": 2_000_000_000}
+        separate_corpus(write_manifest(scratch / "one.jsonl", scenes, 1), out=scratch / "one", **asked)
+        [row] = latest_rows(Location.of(scratch / "one"))
+        del row["finished"]
+        client.run(imitate_the_work, row, 0.15)
+        manifest = write_manifest(scratch / "corpus.jsonl", scenes, options.clips)
+        started, cpu = time.perf_counter(), time.process_time()
+        done = len(separate_corpus(manifest, out=scratch / "out", **asked).done)
+        seconds, each = time.perf_counter() - started, (time.process_time() - cpu) / done
+    print(f"{done} clips of 150 ms on 100 threads: {seconds:.1f} s; a core would feed {0.15 / each:.0f}")
+    judge(f"{done} clips: ms of driver and scheduler for each", 1e3 * each, at_most=0.7)
+
+
 def main() -> None:
-    parts = {part.__name__: part for part in (throughput, start, rerun)}
+    parts = {part.__name__: part for part in (throughput, start, rerun, driver)}
     parser = argparse.ArgumentParser(description=__doc__.partition("\n")[0])
     parser.add_argument("data", type=Path, help="the folder that holds scenes/")
     parser.add_argument("--parts", nargs="+", choices=parts, default=list(parts))
@@ -111,6 +147,7 @@ def main() -> None:
     parser.add_argument("--recordings", type=int, default=300, help="for throughput")
     parser.add_argument("--rows", type=int, default=100_000, help="for start")
     parser.add_argument("--finished", type=int, default=10_000, help="for rerun")
+    parser.add_argument("--clips", type=int, default=20_000, help="for driver")
     parser.add_argument("--scratch", help="where to write; the system's temporary folder by default")
     options = parser.parse_args()
     scenes = [

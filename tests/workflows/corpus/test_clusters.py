@@ -95,19 +95,21 @@ def test_paths_that_workers_cannot_see(corpus, cluster, tmp_path, monkeypatch):
     assert [file.name for file in tmp_path.iterdir()] == ["audio"]
 
 
-def test_the_window_of_tasks_is_bounded(threads, tmp_path):
+def test_recordings_go_in_a_bounded_window_of_batches_and_fail_alone(threads, tmp_path):
     from distributed import SchedulerPlugin
 
     class Watch(SchedulerPlugin):
-        most = 0
+        most, keys = 0, frozenset()
 
-        def transition(self, *args, **kwargs):
+        def transition(self, key, *args, **kwargs):
+            self.keys |= {key}
             self.most = max(self.most, len(threads.cluster.scheduler.tasks))
 
     threads.cluster.scheduler.add_plugin(watch := Watch())
-    (tmp_path / "m.csv").write_text("path\n" + "".join(f"{number}.wav\n" for number in range(60)))
+    (tmp_path / "m.csv").write_text("path\n" + "".join(f"{number}.wav\n" for number in range(900)))
     state = separate_corpus(tmp_path / "m.csv", 2, out=tmp_path / "out", method="binwise", client=threads)
-    assert len(state.failed) == 60 and 1 < watch.most < 15
+    assert 1 < watch.most < 9 < len(watch.keys) < 90
+    assert [f"/{row['id']}.wav" in row["error"] for row in state.failed] == [True] * 900
 
 
 def test_a_lost_scheduler_fails_no_recording(threads, corpus, monkeypatch):

@@ -151,7 +151,7 @@ def test_a_flac_file_that_does_not_fit_is_not_kept(small_disk):
     assert not list(small_disk.iterdir())
 
 
-def test_a_recording_that_kills_its_worker_fails_alone(make_mixture, tmp_path):
+def test_a_recording_that_kills_its_worker_fails_alone(make_mixture, tmp_path, monkeypatch):
     from distributed import Client, LocalCluster
 
     @dataclass(frozen=True, kw_only=True)
@@ -161,8 +161,9 @@ def test_a_recording_that_kills_its_worker_fails_alone(make_mixture, tmp_path):
                 os.kill(os.getpid(), signal.SIGKILL)
             return stages.STFT.compute_piece(self, data, piece)
 
-    for name, rate in {"a": 16000, "b": 8000, "c": 8000}.items():
-        make_mixture(seconds=1, sample_rate=rate).write(tmp_path / f"{name}.wav")
+    for name in "abcdefgh":  # After the first two they go in batches, and d lies in the middle of one.
+        make_mixture(seconds=1, sample_rate=16000 if name == "d" else 8000).write(tmp_path / f"{name}.wav")
+    monkeypatch.setattr("unbraid.workflows.corpus.batches.SECONDS_OF_A_BATCH", 1000)
     rest = stages.ClusterBins(sources=2), stages.AlignByActivity(), stages.Mask(), stages.InverseSTFT()
     loopback = {"host": "127.0.0.1", "dashboard_address": "127.0.0.1:0", "threads_per_worker": 1}
     with (
@@ -172,7 +173,7 @@ def test_a_recording_that_kills_its_worker_fails_alone(make_mixture, tmp_path):
         state = separate_corpus(
             tmp_path, 2, out=tmp_path / "out", method=Pipeline([Crashing(), *rest]), client=client
         )
-    assert [row["id"] for row in state.done] == ["b", "c"]
+    assert [row["id"] for row in state.done] == list("abcefgh")
     assert "worker died" in state.failed[0]["error"]
 
 
