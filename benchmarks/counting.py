@@ -23,7 +23,8 @@ from scenes import find_scenes
 
 from unbraid.pipeline import Pipeline
 from unbraid.stages.preparation import Dereverberate
-from unbraid.workflows.separation.counting import COUNTING, Count
+from unbraid.workflows.methods.counting import COUNTING
+from unbraid.workflows.separation.counting import Count
 
 
 @dataclass(frozen=True)

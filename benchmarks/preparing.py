@@ -63,9 +63,7 @@ def prepared(recording: Any, rate: int, sync: bool = False) -> Preparation:
     samples = np.hstack(list(opened.blocks())) if opened.files else np.asarray(recording, np.float32)
     audio = ("channel", "sample"), samples
     data = xr.Dataset({"audio": audio}, attrs={"sample_rate": rate})
-    return prepare(
-        lambda stages: Pipeline(stages).run(data, workers=1), opened, dereverb=False, sync=sync, settings={}
-    )
+    return prepare(lambda stages: Pipeline(stages).run(data, workers=1), opened, sync=sync)
 
 
 def score(recording: Any, references: np.ndarray, rate: int, **options: Any) -> float:

@@ -121,6 +121,7 @@ INTERFERENCE = _variable(
 )
 BEAM = _variable("beam", "source channel frequency", "complex64", "1", "weight of each microphone")
 REFERENCE_CHANNEL = _variable("reference_channel", "", "int16", "1", "microphone that the beams imitate")
+OWN_CHANNEL = _variable("own_channel", "source", "int16", "1", "the microphone that a talker wears")
 
 NOISE_COVARIANCE = _variable(
     "noise_covariance", "frequency channel other_channel", "complex64", "full scale^2", "steady background"

@@ -6,7 +6,7 @@ from collections.abc import Callable, Collection, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
 
 from unbraid.pipeline.execution.executor import Executor
-from unbraid.pipeline.execution.homes import Home, Work
+from unbraid.pipeline.execution.homes import Home, Phase, Spare, Work
 from unbraid.pipeline.execution.meter import Tally
 from unbraid.pipeline.execution.source import Source
 from unbraid.pipeline.execution.task import Done
@@ -28,16 +28,15 @@ class Checkpoints(Home):
     executor: Executor
     shared: Sequence[Location] = ()
     """Other stores, whose finished stages are borrowed where they are the same."""
-    spare: Callable[[Mapping[str, Record]], Collection[str]] | None = None
-    """Given the entries, names the stages that the caller will not read. They run only if others do."""
     has_spared: bool = False
     entries: dict[str, Record] = field(default_factory=dict)
+    _spare: Spare | None = None
     _sums: dict[str, dict[str, Sums]] = field(default_factory=dict)
     _layouts: dict[str, Layout] = field(default_factory=dict)
 
     @contextlib.contextmanager
-    def open(self, plan: Plan, *, final: bool) -> Iterator[None]:
-        self._layouts = plan.layouts
+    def open(self, plan: Plan, phase: Phase) -> Iterator[None]:
+        self._layouts, self._spare, final = plan.layouts, phase.spare, phase.final
         defaults_of(plan.wiring.stages, {})  # Parameters that cannot be stored are refused untouched.
         with self.store.locked(list(plan.layouts)) as root:
             defaults = defaults_of(plan.wiring.stages, root.get("defaults", {}))
@@ -58,7 +57,7 @@ class Checkpoints(Home):
                 if all((entry["name"], entry["fingerprint"]) in earlier for entry in listed):
                     new["plan"] = root["plan"]  # It still tells of the whole run.
                 else:
-                    later = (stage for stage in self.expected if stage.name not in self.entries)
+                    later = (stage for stage in phase.expected if stage.name not in self.entries)
                     listed += [_entry(stage) | {"fingerprint": None} for stage in later]
             self.store = self.store.claim(new)
             migrate(self.store, former, plan.wiring, self.entries)
@@ -100,7 +99,7 @@ class Checkpoints(Home):
         for (step, span), sums in zip(pieces, self.executor.map(checks), strict=True):
             if sums is not None:
                 intact[step][span.start] = sums
-        spared = set(self.spare(self.entries) if self.spare else ())
+        spared = set(self._spare(self.entries) if self._spare else ())
         is_whole = {step: len(intact[step]) == len(_spans(step, group)) for step, group in found.items()}
         if any(step.sources & spared and not is_whole.get(step) for step in steps if step.name not in spared):
             spared = set()

@@ -1,7 +1,7 @@
 """Where a run's kept results live. This one is memory; `checkpoints` has the store."""
 
 import contextlib
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Collection, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -13,9 +13,21 @@ from unbraid.pipeline.planning import INPUT, Index, Layout, Plan, index_of
 from unbraid.pipeline.planning.plan import still_needed
 from unbraid.pipeline.planning.steps import Step
 from unbraid.pipeline.protocol import StageProtocol
-from unbraid.pipeline.storage import Group
+from unbraid.pipeline.storage import Group, Record
 from unbraid.pipeline.storage.chunks import Sums
 from unbraid.pipeline.variable import Array
+
+Spare = Callable[[Mapping[str, Record]], Collection[str]]
+"""Given a store's entries, names the stages that the caller will not read. They run only if others do."""
+
+
+@dataclass(frozen=True)
+class Phase:
+    """One plan's place in a run; see `Runner.run`."""
+
+    final: bool = True
+    expected: Sequence[StageProtocol] = ()
+    spare: Spare | None = None
 
 
 @dataclass(frozen=True)
@@ -33,12 +45,10 @@ class Home:
     """What a runner asks of the place for its results. It serves all phases of a run."""
 
     source: Source
-    expected: Sequence[StageProtocol] = ()
-    """The stages of the whole run, as far as an early phase knows them."""
     arrays: Arrays = field(default_factory=dict)
     groups: dict[str, Group] = field(default_factory=dict)
 
-    def open(self, plan: Plan, *, final: bool) -> contextlib.AbstractContextManager[None]:
+    def open(self, plan: Plan, phase: Phase) -> contextlib.AbstractContextManager[None]:
         """Make ready for a phase."""
         raise NotImplementedError
 
@@ -71,8 +81,8 @@ class Memory(Home):
     _final: bool = True
 
     @contextlib.contextmanager
-    def open(self, plan: Plan, *, final: bool) -> Iterator[None]:
-        self._plan, self._final = plan, final
+    def open(self, plan: Plan, phase: Phase) -> Iterator[None]:
+        self._plan, self._final = plan, phase.final
         yield
 
     def prepare_input(self, plan: Plan) -> None:

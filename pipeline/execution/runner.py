@@ -10,7 +10,7 @@ from unbraid.pipeline.execution.checkpoints import Checkpoints
 from unbraid.pipeline.execution.executor import Executor, Key
 from unbraid.pipeline.execution.graph import GraphBuilder, StreamedArray
 from unbraid.pipeline.execution.held import Buffer
-from unbraid.pipeline.execution.homes import Home, Memory, Work
+from unbraid.pipeline.execution.homes import Home, Memory, Phase, Spare, Work
 from unbraid.pipeline.execution.machine import machine_memory
 from unbraid.pipeline.execution.meter import Meter
 from unbraid.pipeline.execution.source import Source
@@ -18,6 +18,7 @@ from unbraid.pipeline.execution.task import Arrays, Done
 from unbraid.pipeline.planning import INPUT, Budget, Keep, Plan
 from unbraid.pipeline.planning.steps import Step
 from unbraid.pipeline.progress import Listener, Progress
+from unbraid.pipeline.protocol import StageProtocol
 from unbraid.pipeline.result import Result
 from unbraid.pipeline.storage import Location, Store
 
@@ -44,6 +45,9 @@ class Runner:
     home: Home
     executor: Executor
     listener: Listener | None = None
+    retains: bool = False
+    """In memory: hold a finished run's stages, so that the next run takes over those that are the same."""
+    _retained: Arrays = field(default_factory=dict)
     _earlier: dict[str, tuple[Step, Progress]] = field(default_factory=dict)
 
     @classmethod
@@ -54,23 +58,46 @@ class Runner:
         executor: Executor,
         listener: Listener | None = None,
         shared: Sequence[Location] = (),
+        *,
+        retains: bool = False,
     ) -> "Runner":
         """`shared` are other stores, from which finished stages are borrowed."""
         if store is None:
-            return cls(Memory(source, is_shared=not executor.client), executor, listener)
+            return cls(Memory(source, is_shared=not executor.client), executor, listener, retains)
         return cls(
             Checkpoints(source, store=Store(store), executor=executor, shared=shared), executor, listener
         )
 
-    def run(self, plan: Plan, *, final: bool = True) -> Result:
-        """Do what is missing. Only a `final` phase discards the stored stages that are not in its plan."""
-        self._forget_others(plan, final=final)
+    def run(
+        self,
+        plan: Plan,
+        *,
+        final: bool = True,
+        expected: Sequence[StageProtocol] = (),
+        spare: Spare | None = None,
+    ) -> Result:
+        """Do what is missing. Only a `final` phase discards the stored stages that are not in its plan.
+
+        expected: for an early phase, the stages of the whole run as far as they are known.
+        spare: names the stored stages that need not be made again.
+        """
+        if not (final and self.retains):
+            return self._run(plan, Phase(final, expected, spare))
+        result, arrays = self._run(plan, Phase(final=False)), self.home.arrays
+        reused = {name for name, own in arrays.items() if self._retained.get(name) is own}
+        for name in arrays.keys() - {INPUT, *plan.wiring.links}:
+            del arrays[name]
+        self._retained = dict(arrays)
+        stages = (replace(s, status="reused", seconds=0.0) if s.stage in reused else s for s in result.stages)
+        return replace(result, stages=tuple(stages))
+
+    def _run(self, plan: Plan, phase: Phase) -> Result:
+        self._forget_others(plan, final=phase.final)
         steps = [step for step in plan.kept if step.name not in self.home.arrays]
         names = list(plan.wiring.links)
-        if not final:
-            names += [stage.name for stage in self.home.expected if stage.name not in names]
+        names += [stage.name for stage in phase.expected if stage.name not in names]
         meter = Meter(steps, names, self.listener)
-        with self.home.open(plan, final=final):
+        with self.home.open(plan, phase):
             self._compute(plan, steps, meter)
             self.home.close(plan, meter.tallies)
         for step in plan.steps:

@@ -8,7 +8,7 @@ import click
 
 from unbraid.workflows.cli.command import Command, interruptible, say
 from unbraid.workflows.cli.evaluate import say_some, target_option
-from unbraid.workflows.cli.options import output_options, parse_bytes, selection_options
+from unbraid.workflows.cli.options import output_options, parse_bytes, selection_options, switch_options
 from unbraid.workflows.io.settings import parse_setting
 from unbraid.workflows.methods import DEFAULT, METHODS
 
@@ -73,10 +73,8 @@ def _alternatives(text: str) -> list[str]:
 )
 @click.option("--spacing", metavar="METRES", type=float, help="Between neighbouring microphones in a line.")
 @click.option("--microphones", metavar="FILE", help="Positions in metres: CSV rows of x,y,z, or JSON.")
-@click.option("--dereverb", is_flag=True, help="For every variant, as in `corpus`.")
-@click.option("--sync", is_flag=True, help="Likewise.")
-@click.option("--noise", is_flag=True, help="Likewise.")
-@click.option("--group-channels", is_flag=True, help="Likewise.")
+@switch_options
+@click.option("--group-channels", is_flag=True, help="Take a.CH1.wav, a.CH2.wav ... as one recording.")
 @click.option("--allow-commands", is_flag=True, help="Run the shell commands in a Kaldi or Lhotse manifest.")
 @output_options
 @selection_options

@@ -83,8 +83,8 @@ def _corpus(
     """Returns how many failed."""
     from unbraid.workflows.corpus.request import Request
     from unbraid.workflows.corpus.runner import CorpusRun
+    from unbraid.workflows.methods.recipe import Recipe
     from unbraid.workflows.separation.cluster import default_workers
-    from unbraid.workflows.separation.recipe import Recipe
 
     reading = {name: options.pop(name) for name in _READING}
     recipe = Recipe.of(**options, guided=reading["guide"] is not None, reference_channel=reference_channel)

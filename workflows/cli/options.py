@@ -22,10 +22,18 @@ def recipe_options(command: Function) -> Function:
             "--workflow", metavar="FILE.toml", help="Your own list of stages, in place of a method."
         ),
         method_options,
+        switch_options,
+        click.option("--rttm", is_flag=True, help="Write who speaks when to speakers.rttm."),
+    ]
+    return _with(options, command)
+
+
+def switch_options(command: Function) -> Function:
+    """Adds those of them that `compare` takes too."""
+    options = [
         click.option("--dereverb", is_flag=True, help="Remove late echoes (WPE) before the method."),
         click.option("--sync", is_flag=True, help="Bring several devices' files onto the first one's clock."),
         click.option("--noise", is_flag=True, help="Move the steady background into noise.wav."),
-        click.option("--rttm", is_flag=True, help="Write who speaks when to speakers.rttm."),
     ]
     return _with(options, command)
 
@@ -64,17 +72,6 @@ def selection_options(command: Function) -> Function:
         ),
     ]
     return _with(options, command)
-
-
-def keep_option(default: str) -> Callable[[Function], Function]:
-    """Adds `keep`."""
-    return click.option(
-        "--keep",
-        type=click.Choice(["all", "models"]),
-        default=default,
-        show_default=True,
-        help="Store every stage, or only what is learned.",
-    )
 
 
 def output_options(command: Function) -> Function:

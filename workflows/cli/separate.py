@@ -8,7 +8,6 @@ import click
 
 from unbraid.workflows.cli.command import Command, interruptible, say
 from unbraid.workflows.cli.options import (
-    keep_option,
     output_options,
     parse_bytes,
     parse_count,
@@ -31,7 +30,11 @@ from unbraid.workflows.io.sources import SourcesAsked
 @recipe_options
 @selection_options
 @output_options
-@keep_option("all")
+@click.option(
+    "--keep",
+    type=click.Choice(["all", "models"]),
+    help="Store every stage, or only what is learned.  [default: all; for tracks, models]",
+)
 @click.option("--until", metavar="STAGE", help="Stop after this stage.")
 @click.option("--workers", metavar="N", type=click.IntRange(min=1), help="Threads.  [default: all cores]")
 @click.option(
@@ -49,8 +52,6 @@ def separate(**options: Any) -> None:
     Writes DIR/source_1.wav ... (each source as heard at every microphone, loudest first), the stages in
     DIR/stages.zarr, and last DIR/result.json. Run the same command again to resume.
     """
-    if options["sources"] is None and options["guide"] is None:
-        raise click.UsageError("Missing option '--sources'.")
     interruptible(
         lambda: _separate(**options), "Finished work is kept: run the same command again to resume."
     )
@@ -66,7 +67,7 @@ def _separate(
     start: str | None,
     end: str | None,
     guide: str | None,
-    keep: Literal["all", "models"],
+    keep: Literal["all", "models"] | None,
     until: str | None,
     workers: int | None,
     scheduler: str | None,
@@ -79,10 +80,10 @@ def _separate(
     from unbraid.workflows.io.audio.recording import Recording
     from unbraid.workflows.io.guides import read_guide
     from unbraid.workflows.io.result_file import STORE
+    from unbraid.workflows.methods.recipe import Recipe
     from unbraid.workflows.separation.cluster import check_workers, connect, memory_of_a_task
     from unbraid.workflows.separation.job import Job, Resources
     from unbraid.workflows.separation.output_folder import as_written, separate_into
-    from unbraid.workflows.separation.recipe import Recipe
 
     @functools.cache
     def warn(warning: str) -> None:
@@ -91,6 +92,8 @@ def _separate(
     if workers and scheduler:
         raise click.UsageError("Give --workers or --scheduler, not both.")
     recipe = Recipe.of(**recipe_settings, guided=guide is not None, reference_channel=reference_channel)
+    if sources is None and guide is None and recipe.limits.needs_sources and not recipe.needs_guide:
+        raise click.UsageError("Missing option '--sources'.")
     recording, folder = Recording.of(inputs, channels=channels, start=start, end=end), Location.of(out)
     turns = None if guide is None else read_guide(guide).turns_in(recording)
     output = OutputFormat(audio_format, reference_channel)

@@ -33,6 +33,7 @@ from unbraid.workflows.io.manifests.entry import Entry
 from unbraid.workflows.io.printable import printable
 from unbraid.workflows.io.sources import SourcesAsked, parse_sources
 from unbraid.workflows.methods import DEFAULT
+from unbraid.workflows.methods.recipe import Recipe
 
 if TYPE_CHECKING:
     from distributed import Client
@@ -112,15 +113,17 @@ def compare(
     raises nothing: it is in `failed`. Raises `InputError` before any work for an unusable manifest, variant
     or references.
     """
+    options = Recipe.options_among(locals())
+    del options["settings"]
     folder = Location.of(out)
     metric = _check_options(metric, reports, target, has_references=references is not None)
     keep = keep or ("models" if reports else None)
-    options = {"spacing": spacing, "microphones": microphones, "reference_channel": reference_channel}
-    switches = {"dereverb": dereverb, "sync": sync, "noise": noise}
     default = "meeting" if guide else DEFAULT
-    variants = make_variants(methods, workflows, grid or {}, settings or {}, default, **options, **switches)
+    variants = make_variants(methods, workflows, grid or {}, settings or {}, default, **options)
     truth = None if references is None else References.read(references, folder, target)
     count = parse_sources(sources) if sources is not None else _AS_REFERENCES if truth else None
+    if not any(v.recipe.limits.needs_sources and not v.recipe.needs_guide for v in variants):
+        count = count or 1  # No variant will need it.
     entries = read_corpus(
         Location.of(corpus),
         folder,
@@ -214,7 +217,9 @@ def _planned(variant: Variant, request: Request, entries: list[Entry]) -> Corpus
     try:
         if not is_guided:
             entries = [replace(entry, guide=None) for entry in entries]
-        if any(not (entry.sources or entry.guide) for entry in entries):
+        if not any(entry.guide for entry in entries):
+            variant.recipe.check_unguided()
+        if variant.recipe.limits.needs_sources and not all(entry.sources or entry.guide for entry in entries):
             raise InputError("it takes no guide, so it needs a number of sources. Add --sources.")
         check_replaceable(request.out, turns=is_guided)
         return CorpusRun(request, entries, request.digests(entries), (1, 1))

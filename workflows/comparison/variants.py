@@ -13,7 +13,8 @@ from typing import Any
 from unbraid.pipeline import InputError, Pipeline, Stage
 from unbraid.pipeline.storage import Location
 from unbraid.workflows.methods import DEFAULT
-from unbraid.workflows.separation.recipe import Recipe
+from unbraid.workflows.methods.assembly import sketch
+from unbraid.workflows.methods.recipe import Recipe
 
 MOST_VARIANTS = 100
 SWITCHES = ("dereverb", "noise", "sync")
@@ -115,7 +116,7 @@ def by_likeness(variants: Sequence[Variant]) -> list[Variant]:
 def _stages(recipe: Recipe) -> list[Stage]:
     """Those of its method, for two sources."""
     try:
-        return recipe.method_stages(2, recipe.positions(len(recipe.microphones or "LR")))
+        return sketch(recipe).method
     except InputError:
         return []  # If the fault is not just that of two sources, the run is refused for it.
 

@@ -7,6 +7,7 @@ import json
 import os
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, field
+from typing import Any
 
 from unbraid.pipeline import InputError, Stage, UnbraidError
 from unbraid.pipeline.errors import unknown_name
@@ -14,6 +15,7 @@ from unbraid.pipeline.execution import Executor
 from unbraid.pipeline.planning import Defaults, defaults_of, digest, fingerprints, to_json, wire
 from unbraid.pipeline.progress import Listener
 from unbraid.pipeline.storage import Location
+from unbraid.stages import MarkTurns
 from unbraid.stages.localisation import MissingGeometryError
 from unbraid.workflows.corpus.first_release import first_fingerprints
 from unbraid.workflows.corpus.journal import STATE, is_corpus, read_plan
@@ -23,9 +25,10 @@ from unbraid.workflows.io.manifests.entry import Entry, Pipe
 from unbraid.workflows.io.manifests.pipes import pipe_stamp
 from unbraid.workflows.io.result_file import RESULT, STORE
 from unbraid.workflows.io.sources import SourcesAsked
-from unbraid.workflows.separation import preparation
-from unbraid.workflows.separation.job import Job, Resources
-from unbraid.workflows.separation.recipe import Recipe
+from unbraid.workflows.methods import preparing
+from unbraid.workflows.methods.assembly import sketch
+from unbraid.workflows.methods.recipe import Recipe
+from unbraid.workflows.separation.job import Carried, Job, Resources
 
 LONG = 4_000_000
 """Samples, over all channels, beyond which a recording is split into pieces: a minute of four at 16 kHz."""
@@ -48,6 +51,8 @@ class Request:
     """Without `keep_stages`, leave a store of the models beside each recording's files."""
     shared: tuple[Location, ...] = ()
     """Other output folders of the same corpus, whose stored stages need not be computed again."""
+    carried: Carried | None = None
+    """In a task that makes several requests of one short recording: what they share."""
 
     @classmethod
     def of(
@@ -81,14 +86,15 @@ class Request:
         digests = {}
         for e in entries:
             own = f"{e.channels} {e.start} {e.end}" + (f" {e.guide.digest}" if e.guide else "")
-            today, first = (_short(f"{each} {own}") for each in method(e.sources))
+            today, first, unplanned = method(self._sources(e), len(e.inputs) > 1, bool(e.guide))
+            today, first = _short(f"{today} {own}{unplanned}"), _short(f"{first} {own}")
             digests[e.id] = first if recorded.get(e.id) == first else today
         return digests
 
     def save_defaults(self, entries: Iterable[Entry]) -> None:
         """Record the defaults against which the digests were taken; see `defaults_of`."""
-        kinds = {entry.sources for entry in entries}
-        stages = [stage for sources in kinds for stage in self.recipe.planned(self._stages(sources))]
+        kinds = set(map(self._sources, entries))
+        stages = [stage for sources in kinds for stage in sketch(self.recipe, sources).stages]
         if (defaults := defaults_of(stages, known := self._first_defaults())) != known:
             (self.out / STATE / _DEFAULTS).write(to_json(defaults))
 
@@ -98,9 +104,13 @@ class Request:
             return None
         if not self.keeps_store:
             try:
-                return self._job(entry, recording, None, Resources(memory_limit=self.memory_limit))
+                job = self._job(
+                    entry, recording, None, Resources(memory_limit=self.memory_limit, carried=self.carried)
+                )
             except InputError:
                 return None  # It may fit in pieces. Any other cause comes up again.
+            held = job.plan.disk if self.carried else 0  # Stages that are handed on stay in memory.
+            return job if job.plan.peak_memory + held <= job.plan.budget.memory_limit else None
         return self.stored_job(entry, recording, Executor())
 
     def stored_job(
@@ -124,13 +134,15 @@ class Request:
 
     def _job(self, entry: Entry, recording: Recording, store: Location | None, resources: Resources) -> Job:
         guide = entry.guide.turns_in(recording, entry.id) if entry.guide else None
-        return Job(recording, self.recipe, entry.sources, store, resources, guide=guide)
+        return Job(recording, self.recipe, self._sources(entry), store, resources, guide=guide)
 
-    def _stages(self, sources: SourcesAsked | None) -> list[Stage]:
-        positions = self.recipe.positions(len(self.recipe.microphones or "LR"))
-        return self.recipe.method_stages(
-            sources if isinstance(sources, int) else 2, positions, counted=sources == "auto"
-        )
+    def _sources(self, entry: Entry) -> SourcesAsked | None:
+        """A manifest's number says nothing to a method that needs none, or that takes it from the guide."""
+        return entry.sources if self._is_told_sources else None
+
+    @functools.cached_property
+    def _is_told_sources(self) -> bool:
+        return self.recipe.limits.needs_sources and not self.recipe.needs_guide
 
     def _first_defaults(self) -> Defaults:
         try:
@@ -138,18 +150,30 @@ class Request:
         except (ValueError, TypeError):
             return {}
 
-    def _method_digests(self, sources: SourcesAsked | None) -> list[str]:
-        """Today's, and the first release's."""
-        recipe, stages = self.recipe, self._stages(sources)
+    def _method_digests(self, sources: SourcesAsked | None, has_devices: bool, is_guided: bool) -> list[str]:
+        """Today's digest, the first release's, and the versions of the stages that no sketch shows."""
+        recipe, run = self.recipe, sketch(self.recipe, sources)
         self._check_geometry(sources or 2, len(recipe.microphones or "LR"))
-        wiring = wire(recipe.planned(stages))
+        wiring = wire(run.stages)
         today = fingerprints(wiring, "", defaults_of(wiring.stages, self._first_defaults()))
-        output = [self.output.name, self.output.reference_channel, *["rttm"] * recipe.rttm]
-        # Some stages that prepare a recording depend on its audio. The first release had none of them.
-        output += ["dereverb"] * recipe.dereverb + ["sync"] * recipe.sync
+        output: list[Any] = [self.output.name, self.output.reference_channel]
+        output += [name for name in ("rttm", "dereverb", "sync") if getattr(recipe, name)]
         output += sorted(f"{key}={value}" for key, value in recipe.settings.items() if _prepares(key))
-        both = list(today.values()), first_fingerprints(wire(stages).stages)
-        return [digest([sources, each, recipe.spacing, recipe.microphones, output]) for each in both]
+        output += recipe.later_options
+        both = list(today.values()), first_fingerprints(wire(run.method).stages)
+        digests = [digest([sources, each, recipe.spacing, recipe.microphones, output]) for each in both]
+
+        possible: list[type[Stage]] = [MarkTurns] if is_guided else []
+        if has_devices:
+            possible += (*preparing.MEASURING_CLOCKS, *preparing.SCREENING)
+            possible += preparing.SYNCHRONISING if recipe.sync else ()
+        if has_devices or run.screens:
+            possible += preparing.REPAIRING
+        # Version 1 goes without saying, as it does in the digests that users have stored.
+        return [
+            *digests,
+            "".join(f" {each.__name__} {each.version}" for each in possible if each.version > 1),
+        ]
 
     def _check_geometry(self, sources: SourcesAsked | None, channels: int) -> None:
         """Plan a made-up recording. Its other faults may be its own, but all would lack the geometry."""
@@ -192,7 +216,7 @@ def input_stamp(entry: Entry) -> str | None:
 
 
 def _prepares(setting: str) -> bool:
-    return setting.partition(".")[0] in preparation.NAMES
+    return setting.partition(".")[0] in preparing.NAMES
 
 
 def _short(text: str) -> str:

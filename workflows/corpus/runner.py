@@ -24,6 +24,7 @@ from unbraid.workflows.corpus.request import Request
 from unbraid.workflows.corpus.status import CorpusStatus, status_of
 from unbraid.workflows.io.manifests.entry import Entry
 from unbraid.workflows.io.sources import SourcesAsked, parse_sources
+from unbraid.workflows.methods.recipe import Recipe
 from unbraid.workflows.separation.cluster import (
     check_workers,
     connect,
@@ -31,7 +32,6 @@ from unbraid.workflows.separation.cluster import (
     local_cluster,
     memory_of_a_task,
 )
-from unbraid.workflows.separation.recipe import Recipe
 
 if TYPE_CHECKING:
     from distributed import Client
@@ -92,19 +92,7 @@ def separate_corpus(
     Returns the state of the corpus, or of the shard. A recording that fails raises nothing: it is in
     `failed`, with its cause. Raises `InputError`, before any work, for an unusable manifest or cluster.
     """
-    recipe = Recipe.of(
-        method=method,
-        workflow=workflow,
-        settings=settings,
-        spacing=spacing,
-        microphones=microphones,
-        noise=noise,
-        rttm=rttm,
-        reference_channel=reference_channel,
-        dereverb=dereverb,
-        sync=sync,
-        guided=guide is not None,
-    )
+    recipe = Recipe.of(**Recipe.options_among(locals()), guided=guide is not None)
     request = Request.of(out, recipe, format, keep, keep_stages, memory_limit)
     reading = {"group_channels": group_channels, "allow_commands": allow_commands}
     run = CorpusRun.of(
@@ -139,9 +127,15 @@ class CorpusRun:
         if not (count >= 1 and 0 <= index <= count):
             raise InputError(f"There is no shard {index}/{count}: I runs from 1 to N, or from 0 to N - 1.")
         sources = None if sources is None else parse_sources(sources)
-        is_meeting = request.recipe.method == "meeting"
-        entries = read_corpus(Location.of(corpus), request.out, sources, takes_turns=is_meeting, **reading)
-        check_replaceable(request.out, turns=is_meeting or any(entry.guide for entry in entries))
+        recipe = request.recipe
+        if recipe.needs_guide or not recipe.limits.needs_sources:
+            sources = sources or 1  # No entry will need it.
+        entries = read_corpus(
+            Location.of(corpus), request.out, sources, takes_turns=recipe.is_meeting, **reading
+        )
+        if not any(entry.guide for entry in entries):
+            recipe.check_unguided()
+        check_replaceable(request.out, turns=recipe.is_meeting)
         first = (index - 1) % count
         return cls(request, entries[first::count], request.digests(entries), (first + 1, count))
 

@@ -18,10 +18,10 @@ from unbraid.workflows.inspection.sound import Sound
 from unbraid.workflows.inspection.stored import StoredRun
 from unbraid.workflows.inspection.view import View
 from unbraid.workflows.io.result_file import STORE
+from unbraid.workflows.methods.recipe import Recipe
 from unbraid.workflows.separation.job import Job, Resources
 from unbraid.workflows.separation.outcome import at_input_level, per_source_variables
 from unbraid.workflows.separation.output_folder import run_into
-from unbraid.workflows.separation.recipe import Recipe
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure

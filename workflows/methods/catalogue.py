@@ -10,20 +10,22 @@ from unbraid.stages.variables import Positions
 from unbraid.workflows.io.geometry import line_array, read_positions
 from unbraid.workflows.methods.binwise import binwise
 from unbraid.workflows.methods.covariance_models import fullrank, rank1
+from unbraid.workflows.methods.kinds import LIMITS, kind_of
 from unbraid.workflows.methods.meeting import meeting
 from unbraid.workflows.methods.mvdr import mvdr
 from unbraid.workflows.methods.online import online
 from unbraid.workflows.methods.refined import best, refined
 from unbraid.workflows.methods.tdoa import tdoa
 from unbraid.workflows.methods.tracking import tracking
+from unbraid.workflows.methods.wpe import wpe
 
 _METHODS: dict[str, Callable[..., list[Stage]]] = {
     method.__name__: method
-    for method in (refined, meeting, mvdr, best, binwise, fullrank, rank1, tdoa, tracking, online)
+    for method in (refined, meeting, mvdr, wpe, best, binwise, fullrank, rank1, tdoa, tracking, online)
 }
 
 
-def method_stages(name: str, sources: int, microphones: Positions | None, **options: Any) -> list[Stage]:
+def method_stages(name: str, sources: int, microphones: Positions | None, /, **options: Any) -> list[Stage]:
     """A method's stages, with their defaults. It is given those of the `options` that it takes."""
     if name not in _METHODS:
         raise unknown_name("method", name, _METHODS)
@@ -33,7 +35,7 @@ def method_stages(name: str, sources: int, microphones: Positions | None, **opti
 
 def get_method(
     name: str,
-    sources: int,
+    sources: int | None = None,
     *,
     settings: Mapping[str, Any] | None = None,
     spacing: float | None = None,
@@ -43,7 +45,7 @@ def get_method(
     """A method as a `Pipeline`, to take apart, and to give to `separate` as its `method`.
 
     name: one that `unbraid methods` lists.
-    sources: how many there are.
+    sources: how many there are, for a method that needs to be told.
     settings: parameters to change, as in `{"stft.frame": 0.064}`.
     spacing, channels: metres between neighbouring microphones in a line, and how many there are.
     microphones: or their positions, as `separate` takes them.
@@ -54,4 +56,8 @@ def get_method(
         raise InputError(f"A method is made for a number of sources, not for {sources!r}.")
     positions = None if microphones is None else read_positions(microphones)
     positions = positions if spacing is None else line_array(spacing, channels)
+    if sources is None:
+        if LIMITS[kind_of(method_stages(name, 2, positions))].needs_sources:
+            raise InputError(f"The method {name} is made for a number of sources. Give it.")
+        sources = len(positions) if positions else channels
     return Pipeline(method_stages(name, sources, positions)).with_settings(settings or {})

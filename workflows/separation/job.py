@@ -8,22 +8,23 @@ from dataclasses import dataclass, field, replace
 from typing import Any
 
 from unbraid.pipeline import InputError, Result, Stage, Variable
-from unbraid.pipeline.execution import Checkpoints, Executor, Runner, Source, make_budget
+from unbraid.pipeline.execution import Executor, Runner, Source, make_budget
 from unbraid.pipeline.planning import INPUT, Budget, Keep, Layout, Plan, make_plan
 from unbraid.pipeline.progress import Listener
 from unbraid.pipeline.storage import Location, Record
-from unbraid.stages.preparation import ScreenChannels
-from unbraid.stages.variables import ACTIVE, AUDIO, BACKGROUND, COUNT, IMAGES, REFERENCE_CHANNEL, SUPPORT
+from unbraid.stages.variables import ACTIVE, AUDIO, BACKGROUND, IMAGES, REFERENCE_CHANNEL
 from unbraid.workflows.io.audio.recording import Recording
 from unbraid.workflows.io.audio.scan import Scan, scan
 from unbraid.workflows.io.geometry import geometry_warnings
 from unbraid.workflows.io.guides import RecordingGuide
 from unbraid.workflows.io.sources import SourcesAsked
-from unbraid.workflows.separation.counting import Count, allowed_counts
-from unbraid.workflows.separation.meetings import MOST_TALKERS
+from unbraid.workflows.methods.assembly import Assembly, assemble
+from unbraid.workflows.methods.counting import counting_stages
+from unbraid.workflows.methods.found import Found
+from unbraid.workflows.methods.recipe import Recipe
+from unbraid.workflows.separation.counting import Count
 from unbraid.workflows.separation.outcome import Outcome
-from unbraid.workflows.separation.preparation import Preparation
-from unbraid.workflows.separation.recipe import MOST_CHANNELS, Recipe
+from unbraid.workflows.separation.preparation import Preparation, prepare
 from unbraid.workflows.separation.windows import AudioWindows, stamps_of
 
 # What is read of a result, besides the values that hold one number for each source.
@@ -37,6 +38,14 @@ def _ignore(warning: str) -> None:
     """The outcome lists the warnings all the same."""
 
 
+@dataclass
+class Carried:
+    """What jobs on one recording, run one after another in memory, hand on: its samples and their stages."""
+
+    scan: Scan | None = None
+    runner: Runner | None = None
+
+
 @dataclass(frozen=True)
 class Resources:
     """What a job may use. None of it changes the result."""
@@ -47,6 +56,8 @@ class Resources:
     keep: Keep | None = None
     shared: tuple[Location, ...] = ()
     """Other stores of the same recording, whose stages need not be computed again."""
+    carried: Carried | None = None
+    """The same without stores."""
 
 
 @dataclass(frozen=True)
@@ -66,19 +77,27 @@ class Job:
     """Whether `sources` stands in for a count."""
 
     def __post_init__(self) -> None:
+        limits, channels = self.recipe.limits, self.recording.channels
         if self.guide and self.sources != len(self.guide.speakers):
             object.__setattr__(self, "guide", _overruling(self.guide, self.sources))
             object.__setattr__(self, "sources", len(self.guide.speakers))
-        if self.recording.channels > MOST_CHANNELS and not self.recipe.is_meeting:
+        elif not self.guide:
+            self.recipe.check_unguided()
+        if channels > limits.channels:
             raise InputError(
-                f"{self.recording.name}: {self.recording.channels} channels, and the limit is 2 to "
-                f"{MOST_CHANNELS}. Choose some with --channels, or use --method meeting."
+                f"{self.recording.name}: {channels} channels, and the limit is 2 to {limits.channels}. "
+                "Choose some with --channels, or use --method meeting."
             )
+        if not limits.needs_sources:
+            asked, own = self.sources, min(channels, limits.sources)
+            object.__setattr__(self, "sources", own)
+            if asked not in (None, "auto", own):
+                self.on_warning(f"{self.recipe.name} gives {own} output(s), not {asked}. Drop --sources.")
         if self.largest is not self:
             return
         images = [output for output in self.plan.current if output.variable.name == IMAGES.name]
         if not self.until and [str(output.variable) for output in images] != [str(IMAGES)]:
-            raise InputError(f"The stages never provide {IMAGES}. End them with InverseSTFT.")
+            raise InputError(f"The stages never provide {IMAGES}. End them with InverseSTFT, or in audio.")
         for output in images:
             axis = self.plan.layouts[output.provider].axes.get("source")
             if axis and axis.size != self.sources:
@@ -92,7 +111,7 @@ class Job:
     @functools.cached_property
     def stages(self) -> list[Stage]:
         """Those of a healthy recording. For "auto", like the plan, those of the `largest` job."""
-        return self.recipe.planned(self.largest._planned_method)
+        return self.largest._planned.stages
 
     @functools.cached_property
     def plan(self) -> Plan:
@@ -104,10 +123,11 @@ class Job:
     @functools.cached_property
     def scan(self) -> Scan:
         """The samples, checked. With a cluster and a store, only the workers read them."""
-        executor, _ = self.resources.executor, self._stamps
+        executor, carried, _ = self.resources.executor, self.resources.carried or Carried(), self._stamps
         if executor.client and self.store and self.recording.files:
             return executor.call(functools.partial(scan, self.recording, keep=False))
-        return Executor().call(functools.partial(scan, self.recording))
+        carried.scan = carried.scan or Executor().call(functools.partial(scan, self.recording))
+        return carried.scan
 
     def gives(self, variable: Variable) -> bool:
         """Whether one of the stages provides it."""
@@ -118,64 +138,72 @@ class Job:
 
         is_written: tells from the store's entries whether their audio files are there, and whole.
         """
-        found: list[str] = []
+        warned: list[str] = []
 
         def warn(*warnings: str) -> None:
-            found.extend(warnings)
+            warned.extend(warnings)
             for warning in warnings:
                 self.on_warning(warning)
 
-        screens = any(isinstance(stage, ScreenChannels) for stage in self.stages)
-        warn(*(each for each in self.scan.warnings if not (screens and each in self.scan.channel_warnings)))
+        job = self.largest
+        replaced = self.scan.channel_warnings if job._planned.screens else ()  # Screening knows better.
+        warn(*(each for each in self.scan.warnings if each not in replaced))
         warn(*geometry_warnings(self.recipe.positions_in(self.recording)))
         warn(*(self.guide.warnings if self.guide else ()))
         self._warn_of_disk()
-        runner = self.make_runner()
-        runner.home.expected = self.stages
-        job, observe = self.largest, functools.partial(self._observe, runner)
-        prepared = self.recipe.prepare(observe, self.recording, job._planned_method)
+        runner = self._runner()
+        prepared = job._prepare(runner)
         warn(*prepared.warnings)
+        found = prepared.added_to(job._known)
         outcome = functools.partial(Outcome, self.scan, self.recipe, self.guide, runner, prepared)
-        count = None
+        assembly, count = job._assemble(found), None
         if self.sources == "auto":
-            counting = [*prepared.before, *_up_to_the_count(job._method(prepared))]
+            counting = [*assembly.prepare, *assembly.count]
             if self.until in [stage.name for stage in counting]:
-                return outcome(self.plan, observe(counting, self.until), tuple(found))
-            counted = observe(counting)
-            is_argued = SUPPORT.name in counted.variables
-            count = Count.of(counted) if is_argued else Count(int(counted.load(COUNT.name)[COUNT.name]))
+                return outcome(self.plan, self._observe(runner, counting, self.until), tuple(warned))
+            count = Count.of(self._observe(runner, counting))
             warn(*count.warnings(self.recording.name))
-            job = replace(job, sources=count.sources)
-        method = job._method(prepared)
-        stages, layout = [*prepared.before, *method, *prepared.after(method)], runner.home.source.layout
+            assembly = job._assemble(replace(found, count=count.sources))
+        stages, layout = assembly.stages, runner.home.source.layout
+        until = None if self.until == assembly.separate[-1].name else self.until
         is_planned = stages == job.stages and layout.attrs == job.plan.layouts[INPUT].attrs
-        until = None if self.until == method[-1].name else self.until
         plan = job.plan if is_planned else self._plan(stages, layout, until)
         warn(*(_no_effect(name) for name in plan.wiring.unread_edits(_RESULTS) if not until))
-        if isinstance(runner.home, Checkpoints) and is_written and (saved := saved_as_audio(plan)):
-            runner.home.spare = lambda entries: saved if is_written(entries) else ()
-        return outcome(plan, runner.run(plan), tuple(found), count)
+        saved = saved_as_audio(plan)
+        result = runner.run(
+            plan, spare=lambda entries: saved if saved and is_written and is_written(entries) else ()
+        )
+        return outcome(plan, result, tuple(warned), count)
 
-    def make_runner(self) -> Runner:
-        """What carries out the plans. A comparison hands one from job to job."""
-        use = self.resources
-        return Runner.of(self._source(), self.store, use.executor, use.progress, use.shared)
+    def _runner(self) -> Runner:
+        use, carried = self.resources, self.resources.carried or Carried()
+        carried.runner = carried.runner or Runner.of(
+            self._source(), self.store, use.executor, use.progress, use.shared, retains=bool(use.carried)
+        )
+        return carried.runner
+
+    def _prepare(self, runner: Runner) -> Preparation:
+        planned, recording = self._planned, self.recording
+        if not planned.looks:
+            return Preparation((), tuple(range(recording.channels)), recording.samples)
+
+        def observe(stages: Sequence[Stage]) -> Result:
+            return self._observe(runner, planned.named(stages))
+
+        return prepare(observe, recording, sync=self.recipe.sync, screens=planned.screens)
+
+    @property
+    def _known(self) -> Found:
+        """What is known before any sample is read."""
+        count = self.sources if isinstance(self.sources, int) and self.counted else None
+        return Found(self.recipe.positions_in(self.recording), self.guide.rows if self.guide else None, count)
 
     @functools.cached_property
-    def _planned_method(self) -> list[Stage]:
-        return self._make_method(None)
+    def _planned(self) -> Assembly:
+        return self._assemble(self._known)
 
-    def _method(self, prepared: Preparation) -> list[Stage]:
-        has_all = len(prepared.channels) == self.recording.channels
-        return self._planned_method if has_all else self._make_method(prepared)
-
-    def _make_method(self, prepared: Preparation | None) -> list[Stage]:
-        if self.sources is None or self.sources == "auto":
-            raise InputError("Give the number of sources, or auto to count them.")
-        positions, rows = self.recipe.positions_in(self.recording), self.guide.rows if self.guide else None
-        return self.recipe.method_stages(
-            self.sources, positions, counted=self.counted, prepared=prepared, guide=rows
-        )
+    def _assemble(self, found: Found) -> Assembly:
+        return assemble(self.recipe, "auto" if self.counted else self.sources, found)
 
     def _warn_of_disk(self) -> None:
         if self.store and self.plan.budget.keep == "all" and self.plan.disk > _LARGE_STORE:
@@ -186,7 +214,8 @@ class Job:
 
     def _observe(self, runner: Runner, stages: Sequence[Stage], until: str | None = None) -> Result:
         """An early phase, whose findings decide the stages that follow."""
-        return runner.run(self._plan(stages, runner.home.source.layout, until, read_again=True), final=False)
+        plan = self._plan(stages, runner.home.source.layout, until, read_again=True)
+        return runner.run(plan, final=False, expected=self.stages)
 
     def _plan(self, stages: Sequence[Stage], layout: Layout, until: str | None, **options: Any) -> Plan:
         return make_plan(stages, layout, self._budget, until=until, results=_RESULTS, **options)
@@ -194,7 +223,8 @@ class Job:
     @functools.cached_property
     def _budget(self) -> Budget:
         use, recording = self.resources, self.recording
-        budget = make_budget(use.executor, use.memory_limit, stored=self.store is not None, keep=use.keep)
+        keep = use.keep or self.recipe.limits.keep
+        budget = make_budget(use.executor, use.memory_limit, stored=self.store is not None, keep=keep)
         at_hand = recording.seekable and all(file.location.is_local for file in recording.files)
         if self.store:
             is_long = recording.channels * recording.samples > _SHORT_INPUT
@@ -214,9 +244,10 @@ class Job:
     @functools.cached_property
     def _largest_counted(self) -> "Job":
         """The count is limited to what the method takes, so that nothing is refused once work has begun."""
-        if self.recipe.is_meeting:
-            return replace(self, sources=self.recipe.settings.get("count.most", MOST_TALKERS), counted=True)
-        counts = allowed_counts(self.recipe.settings)
+        allowed = counting_stages(self.recipe.kind, self.recipe.settings)[-1].parameters
+        if "fewest" not in allowed:
+            return replace(self, sources=allowed["most"], counted=True)
+        counts = range(min(allowed["fewest"], allowed["most"]), allowed["most"] + 1)
         most, fewest = self._first_usable(counts[::-1]), self._first_usable(counts)
         recipe = replace(
             self.recipe, settings={**self.recipe.settings, "count.fewest": fewest, "count.most": most}
@@ -244,11 +275,6 @@ def _overruling(guide: RecordingGuide, asked: SourcesAsked | None) -> RecordingG
         f"{guide.recording}: the guide has {len(guide.speakers)} speakers, not {asked}. The guide holds."
     )
     return replace(guide, warnings=(*guide.warnings, warning))
-
-
-def _up_to_the_count(stages: Sequence[Stage]) -> Sequence[Stage]:
-    """The first of `stages`, up to the one that counts the sources."""
-    return stages[: 1 + next(n for n, stage in enumerate(stages) if COUNT in stage.provides)]
 
 
 def saved_as_audio(plan: Plan) -> list[str]:

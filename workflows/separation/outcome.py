@@ -18,10 +18,10 @@ from unbraid.workflows.io import turns
 from unbraid.workflows.io.audio.recording import BLOCK, Recording
 from unbraid.workflows.io.audio.scan import Scan
 from unbraid.workflows.io.guides import RecordingGuide, rttm_text
+from unbraid.workflows.methods.recipe import Recipe
 from unbraid.workflows.separation.counting import Count
 from unbraid.workflows.separation.preparation import Preparation
 from unbraid.workflows.separation.quality import Assessment, assess, sampled
-from unbraid.workflows.separation.recipe import Recipe
 
 
 @dataclass(frozen=True)
@@ -73,7 +73,9 @@ class Outcome:
 
     @functools.cached_property
     def assessment(self) -> Assessment:
-        """The estimated quality."""
+        """The estimated quality of a separation."""
+        if self.recipe.kind == "audio":
+            return Assessment(None)
         arrays = [self.result.array(IMAGES.name), self._mixture()]
         arrays += [self.result.array(BACKGROUND.name)] if self.has(BACKGROUND) else []
         dereverb = any(isinstance(stage, Dereverberate) for stage in self.plan.wiring.stages)

@@ -118,6 +118,7 @@ def _asked(job: Job, output: OutputFormat, name: str) -> str:
         recipe.sync,
         recipe.positions_in(recording),
         job.guide and job.guide.listed,
+        *recipe.later_options,
     )
     return digest([given, how, output.name, output.reference_channel, name])
 

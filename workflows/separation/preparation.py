@@ -1,15 +1,15 @@
 """The first phase of every run: look at the input, then choose the stages that prepare it for the method."""
 
-from collections.abc import Iterator, Mapping, Sequence
-from dataclasses import dataclass, field
+from collections.abc import Iterator
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
 
-from unbraid.pipeline import InputError, Pipeline, Stage
+from unbraid.pipeline import Stage
 from unbraid.stages import preparation as stages
-from unbraid.stages.variables import BACKGROUND, IMAGES, REFERENCE_CHANNEL
 from unbraid.workflows.io.audio.recording import SECONDS, Recording
+from unbraid.workflows.methods.found import Found
 from unbraid.workflows.separation.devices import (
     Device,
     Run,
@@ -21,23 +21,16 @@ from unbraid.workflows.separation.devices import (
 )
 from unbraid.workflows.separation.screening import Findings
 
-NAMES = (
-    *("raw_survey", "offsets", "clocks", "sync"),
-    *("survey", "screen", "donors", "repair", "dereverb"),
-    *("restore", "renumber"),
-)
-"""All stages that preparation may add."""
-
 # Seconds of a device that may be lacking or cut off under `sync`: before they are filled in; and in silence.
 _HARMLESS, _UNREMARKABLE = 0.001, 0.25
 
 
 @dataclass(frozen=True)
 class Preparation:
-    """What goes before and after a method's stages for one recording."""
+    """What was learned by looking at one recording."""
 
     before: tuple[Stage, ...]
-    """The stages that observed, and those that make the audio which the method sees."""
+    """The stages that observed, and those that mend what was found."""
     channels: tuple[int, ...]
     """Which of the recording's channels the method sees."""
     samples: int
@@ -49,21 +42,12 @@ class Preparation:
     """Whether clocks were found to differ, and were left so."""
     findings: Findings | None = field(default=None, compare=False, repr=False)
 
-    def after(self, method: Sequence[Stage]) -> tuple[Stage, ...]:
-        """The stages that give the outputs of `method` all the recording's channels again."""
-        found, given = self.findings, {variable.name for stage in method for variable in stage.provides}
-        if found is None or not any(isinstance(stage, stages.RepairChannels) for stage in self.before):
-            return ()
-        if REFERENCE_CHANNEL.name in given:
-            return (stages.RenumberReference(kept=found.kept),)
-        restore = stages.RestoreChannels(
-            kept=found.kept, filled=found.filled, partners=found.partners, noise=BACKGROUND.name in given
-        )
-        return (restore,) if IMAGES.name in given else ()
-
-    def method_channel(self, channel: int) -> int:
-        """The place in `channels` of one of the recording's channels, or of the one most like it."""
-        return self.channels.index(self.findings.partners[channel] if self.findings else channel)
+    def added_to(self, found: Found) -> Found:
+        """`found`, with what of this decides the run's stages."""
+        found = replace(found, preparing=self.before)
+        if (findings := self.findings) is None:
+            return found
+        return replace(found, kept=findings.kept, filled=findings.filled, partners=findings.partners)
 
     def reference_warnings(self, channel: int | None) -> list[str]:
         """What is wrong with writing the sources as that one of the recording's channels hears them."""
@@ -78,17 +62,9 @@ class Preparation:
         ]
 
 
-def planned(*, dereverb: bool, sync: bool, settings: Mapping[str, Any] | None = None) -> list[Stage]:
-    """The stages of a healthy recording in one file, to which `sync` adds none. Checks their `settings`."""
-    screen, last = _set_up(dereverb, settings or {})
-    return ([stages.SurveyChannels(), screen] if screen.enabled else []) + last
-
-
-def prepare(
-    run: Run, recording: Recording, *, dereverb: bool, sync: bool, settings: Mapping[str, Any]
-) -> Preparation:
+def prepare(run: Run, recording: Recording, *, sync: bool, screens: bool = True) -> Preparation:
     """Measure the clocks and screen the channels of `recording`, by giving stages to `run`."""
-    screen, last = _set_up(dereverb, settings)
+    screen = stages.ScreenChannels(enabled=screens)
     devices, rate, samples = devices_of(recording), recording.sample_rate, recording.samples
     survey = stages.SurveyChannels()
     observed: list[Stage] = []
@@ -136,24 +112,7 @@ def prepare(
     channels = found.kept if found else tuple(range(recording.channels))
     summary["channels_used"] = [recording.selected[channel] for channel in channels]
     named = tuple(f"{recording.name}: {warning}" for warning in warnings)
-    return Preparation((*before, *last), channels, samples, named, summary, out_of_step, found)
-
-
-def _set_up(dereverb: bool, settings: Mapping[str, Any]) -> tuple[stages.ScreenChannels, list[Stage]]:
-    """The screening stage, and the stages that follow the repair, under the user's `settings`."""
-    own = {key: value for key, value in settings.items() if key.partition(".")[0] in NAMES}
-    for key in own:
-        if key.partition(".")[0] == "dereverb":
-            if not dereverb:
-                raise InputError("Stage dereverb runs only with --dereverb.")
-        elif key != "screen.enabled":
-            raise InputError(
-                f"{key} cannot be set, as that stage follows from the recording. "
-                "screen.enabled=false turns screening off."
-            )
-    screen, last = Pipeline([stages.ScreenChannels(), stages.Dereverberate()]).with_settings(own)
-    assert isinstance(screen, stages.ScreenChannels)
-    return screen, [last] * dereverb
+    return Preparation(tuple(before), channels, samples, named, summary, out_of_step, found)
 
 
 def _gaps(device: Device, samples: int, rate: int, sync: bool) -> list[tuple[int, int]]:

@@ -14,9 +14,9 @@ from unbraid.pipeline.execution import make_executor
 from unbraid.pipeline.storage import Location
 from unbraid.workflows.io.audio.recording import Recording
 from unbraid.workflows.io.guides import read_guide
+from unbraid.workflows.methods.recipe import Recipe
 from unbraid.workflows.separation.cluster import check_workers, memory_of_a_task
 from unbraid.workflows.separation.job import Job, Resources
-from unbraid.workflows.separation.recipe import Recipe
 
 if TYPE_CHECKING:
     from distributed import Client
@@ -71,18 +71,7 @@ def separate(
     with it. `attrs["quality"]` is the estimated SDR in dB (NaN for silence), and `attrs["warnings"]` lists
     what will harm the result; each is also issued as a warning. Raises `InputError` for unusable input.
     """
-    recipe = Recipe.of(
-        method=method,
-        workflow=workflow,
-        settings=settings,
-        spacing=spacing,
-        microphones=microphones,
-        noise=noise,
-        rttm=rttm,
-        dereverb=dereverb,
-        sync=sync,
-        guided=guide is not None,
-    )
+    recipe = Recipe.of(**Recipe.options_among(locals()), guided=guide is not None)
     location = None if store is None else Location.of(store)
     opened = Recording.of(recording, sample_rate, channels=channels, start=start, end=end)
     turns = None if guide is None else read_guide(guide).turns_in(opened)

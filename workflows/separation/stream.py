@@ -18,7 +18,10 @@ from unbraid.stages.localisation import Line
 from unbraid.stages.variables import AUDIO
 from unbraid.workflows.io.audio.recording import CHANNELS, SAMPLE_RATES
 from unbraid.workflows.io.geometry import geometry_warnings
-from unbraid.workflows.separation.recipe import MOST_CHANNELS, Recipe
+from unbraid.workflows.methods.assembly import assemble
+from unbraid.workflows.methods.found import Found
+from unbraid.workflows.methods.kinds import LIMITS
+from unbraid.workflows.methods.recipe import Recipe
 
 Kind = TypeVar("Kind", bound=Stage)
 
@@ -53,10 +56,12 @@ class Stream:
         settings: Mapping[str, Any] | None = None,
         images: bool = True,
     ) -> None:
-        _check_range("number of channels", channels, numbers.Integral, CHANNELS[0], MOST_CHANNELS)
+        _check_range("number of channels", channels, numbers.Integral, CHANNELS[0], LIMITS["images"].channels)
         _check_range("sample rate in Hz", sample_rate, numbers.Real, *SAMPLE_RATES)
-        recipe = Recipe.of(method="online", settings=settings, spacing=spacing, microphones=microphones)
-        method = recipe.method_stages(sources, recipe.positions(channels))
+        recipe = Recipe.of(
+            method="online", settings=settings, spacing=spacing, microphones=microphones, is_prepared=True
+        )
+        method = assemble(recipe, sources, Found(recipe.positions(channels))).stages
         for warning in geometry_warnings(recipe.positions(channels)):
             warnings.warn(warning, stacklevel=2)
         attrs = {"sample_rate": sample_rate}

@@ -10,7 +10,8 @@ import xarray as xr
 
 from unbraid.pipeline import InputError
 from unbraid.workflows import open_run, separate, separate_corpus
-from unbraid.workflows.separation.counting import COUNTING, Count
+from unbraid.workflows.methods.counting import COUNTING
+from unbraid.workflows.separation.counting import Count
 
 QUICK = "--sources", "auto", "--method", "binwise", "--workers", 1
 

@@ -10,8 +10,8 @@ from unbraid.pipeline.execution import Executor
 from unbraid.pipeline.storage import Location
 from unbraid.workflows import open_run, separate
 from unbraid.workflows.io.audio.recording import Recording
+from unbraid.workflows.methods.recipe import Recipe
 from unbraid.workflows.separation import job as jobs
-from unbraid.workflows.separation.recipe import Recipe
 
 pytestmark = pytest.mark.filterwarnings("ignore:.*doubtful")
 

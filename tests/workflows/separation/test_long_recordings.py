@@ -11,8 +11,8 @@ import soundfile
 from unbraid.pipeline.execution.executor import Executor
 from unbraid.pipeline.storage.location import Location
 from unbraid.workflows.io.audio.recording import Recording
+from unbraid.workflows.methods.recipe import Recipe
 from unbraid.workflows.separation.job import Job, Resources
-from unbraid.workflows.separation.recipe import Recipe
 
 # A process of its own, as a child's peak starts at that of its parent.
 PEAK = """

@@ -39,7 +39,7 @@ def prepared(recording, rate=RATE, *, sync=False, workers=1):
     def run(stages):
         return Pipeline(stages).run(data, workers=workers)
 
-    found = prepare(run, opened, dereverb=False, sync=sync, settings={})
+    found = prepare(run, opened, sync=sync)
     return found, run(found.before).load("audio")["audio"].values
 
 

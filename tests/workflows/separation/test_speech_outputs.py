@@ -11,8 +11,8 @@ import xarray as xr
 from unbraid import stages
 from unbraid.pipeline import InputError, Pipeline, StoreError
 from unbraid.workflows import evaluate, open_run, separate, separate_corpus
+from unbraid.workflows.methods.extras import with_extras
 from unbraid.workflows.methods.mvdr import beamform
-from unbraid.workflows.separation.extras import with_extras
 
 TURNS = [(0.3, 1.3), (1.6, 2.7)]
 QUICK = "--sources", 2, "--method", "binwise", "--workers", 1

@@ -5,7 +5,8 @@ from typing import Any
 
 from unbraid import stages
 from unbraid.pipeline import InputError, Pipeline, Stage
-from unbraid.stages.variables import IMAGES
+from unbraid.stages.variables import IMAGES, REFERENCE_CHANNEL
+from unbraid.workflows.methods.kinds import provides
 
 
 def with_extras(chain: list[Stage], *, noise: bool, rttm: bool) -> list[Stage]:
@@ -34,7 +35,7 @@ def with_extras(chain: list[Stage], *, noise: bool, rttm: bool) -> list[Stage]:
 def check_options(settings: Mapping[str, Any], chain: list[Stage]) -> None:
     """Refuse a setting for a stage that only an option brings, and say which."""
     absent = {key.partition(".")[0] for key in settings} - {stage.name for stage in chain}
-    for option in ("noise", "rttm"):
+    for option in ("noise", "rttm") if absent else ():
         for stage in with_extras([], noise=option == "noise", rttm=option == "rttm"):
             if stage.name in absent:
                 raise InputError(f"Stage {stage.name} runs only with --{option}.")
@@ -43,18 +44,20 @@ def check_options(settings: Mapping[str, Any], chain: list[Stage]) -> None:
 def with_reference(pipeline: Pipeline, channel: int | None, renumbered: Callable[[int], int]) -> list[Stage]:
     """Beams have one channel, so the channel that is to be written must be their reference.
 
+    The stage that provides `reference_channel` takes it as its parameter `reference` or `channel`.
     renumbered: from a channel of the recording to one of those that the method sees.
     """
     chain = list(pipeline)
     for position, stage in enumerate(chain):
-        if isinstance(stage, stages.DesignMVDR):
-            if channel is not None and stage.reference not in (None, channel):
-                raise InputError(
-                    f"The reference channel is {channel}, but {stage.name}.reference is {stage.reference}. "
-                    "Give only one of them."
-                )
-            chosen = stage.reference if channel is None else channel
-            chain[position] = stage if chosen is None else stage.replace(reference=renumbered(chosen))
-        elif isinstance(stage, stages.ChooseReference):
-            chain[position] = stage.replace(channel=renumbered(stage.channel if channel is None else channel))
+        key = next((key for key in ("reference", "channel") if key in stage.parameters), None)
+        if key is None or not provides([stage], REFERENCE_CHANNEL):
+            continue
+        own = stage.parameters[key]
+        if channel is not None and own not in (channel, getattr(type(stage), key, None)):
+            raise InputError(
+                f"The reference channel is {channel}, but {stage.name}.{key} is {own}. Give only one of them."
+            )
+        chosen = own if channel is None else channel
+        if isinstance(chosen, int):
+            chain[position] = stage.replace(**{key: renumbered(chosen)})
     return chain
