@@ -104,7 +104,7 @@ def _checked(recipe: Recipe, sources: Any) -> int:
     if sources is None:
         raise InputError("Give the number of sources, or auto to count them.")
     most, of_meetings = recipe.limits.sources, LIMITS["turns"].sources
-    if isinstance(sources, bool) or not isinstance(sources, numbers.Integral) or not 1 <= sources <= most:
+    if isinstance(sources, bool) or not isinstance(sources, numbers.Integral) or not 0 < int(sources) <= most:
         hint = f" The meeting method takes up to {of_meetings}." if most < of_meetings else ""
         raise InputError(f"The number of sources must be from 1 to {most} or auto, not {sources!r}.{hint}")
     return int(sources)
