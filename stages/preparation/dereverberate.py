@@ -43,6 +43,9 @@ class Dereverberate(Stage):
     block: seconds, at most, for which one filter holds. Very wide recordings get shorter blocks.
     frames: how many of a block's frames the last round learns from, for each coefficient of a filter; more
         in proportion for frames under 0.064 s. Earlier rounds take half. None: every round takes all.
+    draft: earlier rounds take only this share of the taps, and of their frames.
+    highest: Hz. Nothing is taken out above this, and from a third of it the filters get shorter: a room's
+        echoes die away sooner at high frequencies. None treats all frequencies alike.
     """
 
     name: str = "dereverb"
@@ -53,6 +56,8 @@ class Dereverberate(Stage):
     iterations: Annotated[int, Between(1, 100)] = 3
     block: Annotated[float, Between(2, 3600)] = 60.0
     frames: Annotated[int | None, Between(2 * _LEAST_FRAMES)] = 20
+    draft: Annotated[float, Between(0.1, 1)] = 1.0
+    highest: Annotated[float, Between(1000)] | None = None
 
     requires = (AUDIO,)
     provides = (AUDIO,)
@@ -111,18 +116,30 @@ class Dereverberate(Stage):
         taps = self.taps or min(self._most_taps(data), len(usable) // (_LEAST_FRAMES * len(audio)))
         if not taps or len(usable) <= taps * len(audio):
             return np.zeros((len(audio), block.stop - block.start), np.float32)
-        rounds = self._rounds(data, usable, taps * len(audio))
         spectrum = stft(audio, start, framing, frames)
-        for x in spectrum:
-            x[:] = late_reverberation(x, taps, self.delay, rounds)
+        lengths = np.ceil(taps * self._shares(data)).astype(int)
+        for length in np.unique(lengths[lengths > 0]).tolist():
+            rounds = self._rounds(data, usable, taps * len(audio), length / taps)
+            for f in np.flatnonzero(lengths == length):
+                early = math.ceil(self.draft * length)
+                spectrum[f] = late_reverberation(spectrum[f], length, self.delay, rounds, early)
+        spectrum[lengths == 0] = 0
         late = istft(spectrum, frames.start, framing, block)
         inside = slice(block.start - covered.start, block.stop - covered.start)
         for channel in np.flatnonzero(still.any(axis=1)):
             late[channel, np.repeat(still[channel], framing.hop)[inside]] = 0
         return late
 
-    def _rounds(self, data: xr.Dataset, usable: Array, coefficients: int) -> list[Array]:
-        """The frames for each iteration. Neighbours overlap and say much the same, so they are spread out."""
+    def _shares(self, data: xr.Dataset) -> Array:
+        """For each bin, the share of the taps that it gets."""
+        hertz = np.fft.rfftfreq(self._framing(data).length, 1 / sample_rate_of(data))
+        return np.clip(1.5 * (1 - hertz / (self.highest or np.inf)), 0, 1)
+
+    def _rounds(self, data: xr.Dataset, usable: Array, coefficients: int, share: float) -> list[Array]:
+        """The frames for each iteration, for a filter with that `share` of the `coefficients`.
+
+        Neighbouring frames overlap and say much the same, so they are spread out.
+        """
         if self.frames is None:
             return [usable] * self.iterations
 
@@ -131,8 +148,8 @@ class Dereverberate(Stage):
 
         frame, length = _FOR_MANY
         shorter = max(frame * sample_rate_of(data) / self._framing(data).length, 1)
-        most = round(self.frames * max(coefficients, length) * shorter)
-        return [spread(most // 2)] * (self.iterations - 1) + [spread(most)]
+        most = round(self.frames * max(coefficients, length) * shorter * share)
+        return [spread(int(self.draft * most / 2))] * (self.iterations - 1) + [spread(most)]
 
     def _framing(self, data: xr.Dataset) -> Framing:
         return Framing.nearest(self.frame or _usual(data)[0], self.overlap, sample_rate_of(data))

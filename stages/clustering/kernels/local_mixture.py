@@ -12,19 +12,23 @@ Neighbouring frames overlap and say much the same, so the steps take the even an
 
 import numpy as np
 
-from unbraid.stages.numerics.elementary import exp32, log32
+from unbraid.stages.numerics.elementary import exp32
+from unbraid.stages.numerics.inverse_forms import inverse_forms
 from unbraid.stages.numerics.jit import Array, inner, kernel
 from unbraid.stages.numerics.patches import (
     Patches,
     new_tile,
     outer_products,
     patch_moments,
+    pool,
+    quadratic_tile,
     sum_tile,
     unit_vectors,
     whitening_of,
 )
 from unbraid.stages.numerics.steady import noise_floor
-from unbraid.stages.numerics.tiles import TILE, new_rows, solve
+from unbraid.stages.numerics.tiles import TILE
+from unbraid.stages.numerics.vectors import LANES, at_least, load, prefetch, reciprocal, store
 
 f32 = np.float32
 
@@ -39,6 +43,8 @@ _PRIOR_WIDTHS = (70, 500, 2000)
 """Hz."""
 _LEAST_PRIOR = 0.001
 _TAIL = 0.1
+_BANDS_AT_ONCE = 4
+"""So few that their matrices stay in the cache from the M-step to the E-step."""
 
 
 def fit_local_mixture(
@@ -57,9 +63,9 @@ def fit_local_mixture(
     start, guide = np.vstack([noise, start / np.maximum(start.sum(axis=0), 1)]), np.vstack([noise, guide])
     patches = Patches.where(guide, BLOCK)
     start, guide = (_phases(patches.take(each)) for each in (start, guide))
-    pooling, smoothing = patches.pooling(memory, _TAIL), _smoothing(bands, spacing * BAND)
+    pooling, smoothing = patches.pooling(memory, _TAIL), band_smoothing(bands, spacing * BAND)
 
-    vectors = np.empty((2, bins, frames // BLOCK, 2, size, TILE), f32)
+    vectors = new_tile(2 * bins * (frames // BLOCK) * 2 * size).reshape(2, bins, -1, 2, size, TILE)
     power = np.empty((2, bins, frames // BLOCK, TILE), f32)
     unit_vectors(spectrum, whitening_of(spectrum, size), vectors, power)
     moments = patch_moments(vectors[1], _first_weights(start[1], power[1], patches), patches.first)
@@ -67,8 +73,12 @@ def fit_local_mixture(
     prior, shares = np.ones((2, bands, *guide.shape[1:]), f32), np.empty((bands, *guide.shape[1:]), f32)
     for step in range(iterations):
         phase = step % 2
-        forms, expected = _inverse_forms(pooling @ moments, size), _expected(prior, phase) * guide[phase]
-        _step(vectors[phase], forms, expected, patches.first, posterior[phase], shares, moments)
+        expected = _expected(prior, phase) * guide[phase]
+        for low in range(0, bands, _BANDS_AT_ONCE):
+            some, f = slice(low, low + _BANDS_AT_ONCE), slice(low * BAND, (low + _BANDS_AT_ONCE) * BAND)
+            forms = inverse_forms(pool(moments[f], pooling), size, LOADING)
+            results = posterior[phase, f], shares[some], moments[f]
+            em_step(vectors[phase, f], forms, expected[some], patches.first, *results)
         prior[phase if step else slice(None)] = np.tensordot(smoothing, shares, 1)
     return patches, np.stack(tuple(posterior), axis=-1).reshape(bins, -1, BLOCK)
 
@@ -85,7 +95,7 @@ def _phases(values: Array) -> Array:
     return np.stack([values[:, 0::2], values[:, 1::2]])
 
 
-def _smoothing(bands: int, spacing: float) -> Array:
+def band_smoothing(bands: int, spacing: float) -> Array:
     """(band, band): the mean of averages over several widths."""
     apart = spacing * np.abs(np.arange(bands)[:, None] - np.arange(bands))
     boxes = np.array([apart <= width / 2 for width in _PRIOR_WIDTHS])
@@ -100,35 +110,7 @@ def _expected(prior: Array, phase: int) -> Array:
 
 
 @kernel
-def _inverse_forms(shapes: Array, size: int) -> Array:
-    """The coefficients of the rows in q, for the loaded shapes scaled to determinant 1."""
-    flat = shapes.reshape(-1, shapes.shape[2])
-    forms = np.zeros_like(flat)
-    rows, column = new_rows(size * size), new_rows(4 * size).reshape(4, size, TILE)
-    log_determinant, unused = np.empty(TILE), np.zeros((2, 2, size, TILE))
-    for first in range(0, len(flat), TILE):
-        for t in range(TILE):
-            shape, trace = flat[min(first + t, len(flat) - 1)], 1e-20
-            for i in range(size):
-                trace += shape[i * size + i]
-            scale = size / trace
-            for r in range(size * size):
-                rows[r, t] = shape[r] * scale
-            for i in range(size):
-                rows[i * size + i, t] += LOADING
-            log_determinant[t] = 0
-        solve(rows, unused[0], unused[1], column, log_determinant)  # It leaves minus the inverse in `rows`.
-        for t in range(min(TILE, len(flat) - first)):
-            form, gain = forms[first + t], -2 * np.exp(log_determinant[t] / size)
-            for r in range(size * size):
-                form[r] = gain * rows[r, t]
-            for i in range(size):
-                form[i * size + i] *= f32(0.5)
-    return forms.reshape(shapes.shape)
-
-
-@kernel
-def _step(
+def em_step(
     vectors: Array,
     forms: Array,
     prior: Array,
@@ -137,9 +119,13 @@ def _step(
     shares: Array,
     moments: Array,
 ) -> None:
-    """An E-step, its mean over each band (`shares`), and the sums for the next M-step (`moments`)."""
+    """An E-step, its mean over each band (`shares`), and the sums for the next M-step (`moments`).
+
+    vectors, forms, moments: as `patches` describes them. posterior: (frequency, patch, TILE).
+    prior, shares: (band, patch, TILE). first: that of the `Patches`.
+    """
     bins, blocks, _, size, _ = vectors.shape
-    rows, nearness, work = new_tile(forms.shape[2]), new_tile(forms.shape[1]), new_tile(2)
+    rows, nearness = new_tile(forms.shape[2]), new_tile(forms.shape[1])
     shares[:] = 0
     for f in range(bins):
         band = f // BAND
@@ -147,56 +133,45 @@ def _step(
         for b in range(blocks):
             low, high = first[b], first[b + 1]
             outer_products(vectors[f, b], rows)
+            for at in range(0, 2 * size * TILE, LANES):
+                prefetch(vectors, (f * blocks + b + 1) * 2 * size * TILE + at)
             near, chance = nearness[: high - low], posterior[f, low:high]
-            _expect(rows, forms[f, low:high], prior[band, low:high], f32(size), near, chance, work)
+            expect(rows, forms[f, low:high], prior[band, low:high], size, near, chance)
             _gather(rows, near, chance, part, shares[band, low:high], moments[f, low:high])
 
 
 @inner
-def _expect(
-    rows: Array,
-    forms: Array,
-    prior: Array,
-    size: np.float32,
-    nearness: Array,
-    posterior: Array,
-    work: Array,
-) -> None:
-    """nearness = 1 / q, and the posterior, for the patches of one block."""
-    top, total = work[0], work[1]
-    for t in range(TILE):
-        top[t], total[t] = 0, 0
+def expect(rows: Array, forms: Array, prior: Array, size: int, nearness: Array, posterior: Array) -> None:
+    """nearness = 1 / q, and the posterior, for one tile. Both are (class, TILE), as is `prior`."""
     for k in range(len(forms)):
-        q, form = nearness[k], forms[k]
-        for t in range(TILE):
-            q[t] = 0
-        for r in range(0, len(form), 4):
-            a0, a1, a2, a3 = form[r], form[r + 1], form[r + 2], form[r + 3]
-            row0, row1, row2, row3 = rows[r], rows[r + 1], rows[r + 2], rows[r + 3]
-            for t in range(TILE):
-                q[t] += a0 * row0[t] + a1 * row1[t] + a2 * row2[t] + a3 * row3[t]
-        for t in range(TILE):
-            q[t] = f32(1) / max(q[t], f32(1e-6))
-            top[t] = max(top[t], q[t])
-    for k in range(len(forms)):
-        q, joint, expected = nearness[k], posterior[k], prior[k]
-        for t in range(TILE):
-            joint[t] = expected[t] * exp32(max(size * log32(q[t] / top[t]), f32(-30)))
-        for t in range(TILE):
-            total[t] += joint[t]
-    for k in range(len(forms)):
-        joint = posterior[k]
-        for t in range(TILE):
-            joint[t] /= total[t]
+        quadratic_tile(rows, forms[k], nearness[k])
+    least = exp32(f32(-30) / f32(size))  # Keeps the powers clear of subnormal numbers, which are slow.
+    for v in range(0, TILE, LANES):
+        total = top = at_least(load(nearness, v), f32(0)) * f32(0)
+        for at in range(v, len(forms) * TILE, TILE):
+            near = reciprocal(at_least(load(nearness, at), f32(1e-6)))
+            store(nearness, at, near)
+            top = top + at_least(near - top, f32(0))
+        scale = reciprocal(top)
+        for at in range(v, len(forms) * TILE, TILE):
+            ratio, joint, exponent = at_least(load(nearness, at) * scale, least), load(prior, at), size
+            while exponent:  # joint *= ratio ** size, by squaring.
+                if exponent & 1:
+                    joint = joint * ratio
+                ratio, exponent = ratio * ratio, exponent >> 1
+            store(posterior, at, joint)
+            total = total + joint
+        scale = reciprocal(total)
+        for at in range(v, len(forms) * TILE, TILE):
+            store(posterior, at, load(posterior, at) * scale)
 
 
 @inner
 def _gather(
     rows: Array, nearness: Array, posterior: Array, part: np.float32, shares: Array, moments: Array
 ) -> None:
+    for at in range(0, posterior.size, LANES):
+        store(nearness, at, load(nearness, at) * load(posterior, at))
+        store(shares, at, load(shares, at) + load(posterior, at) * part)
     for k in range(len(posterior)):
-        pull, chance, share = nearness[k], posterior[k], shares[k]
-        for t in range(TILE):
-            pull[t] *= chance[t]
-            share[t] += part * chance[t]
-        sum_tile(rows, pull, moments[k])
+        sum_tile(rows, nearness[k], moments[k])

@@ -8,14 +8,16 @@ marks onsets, where echoes have not yet built up. The talker's own decays count 
 the beam also dereverberates. h is a step of the power method toward the principal generalised eigenvector.
 
 w is scaled so that the output has the phase of the reference channel and the mean level of all channels. One
-channel alone would carry the room's comb filter.
+channel alone would carry the room's comb filter. A microphone near the mouth carries none, so there the
+output has its level too.
 """
 
 import numpy as np
 
 from unbraid.stages.numerics.jit import Array, inner, kernel
+from unbraid.stages.numerics.onsets import onset_weights
 from unbraid.stages.numerics.packed import packed_size, unpack
-from unbraid.stages.numerics.patches import Patches, load_tile, new_tile, outer_products, sum_tile
+from unbraid.stages.numerics.patches import Patches, load_tile, new_tile, outer_products, pool, sum_tile
 from unbraid.stages.numerics.power import mean_power
 from unbraid.stages.numerics.tiles import TILE
 
@@ -24,76 +26,92 @@ f32 = np.float32
 LOADING = 3e-5
 """Added to the diagonal of N, relative to its mean."""
 KEPT = 0.8
+_BINS_AT_ONCE = 8
+"""So few that they stay in the cache from one step to the next."""
 
 
 def local_beams(
-    spectrum: Array, patches: Patches, masks: Array, weights: Array, pooling: Array, reference: int
+    spectrum: Array,
+    patches: Patches,
+    masks: Array,
+    weights: Array,
+    pooling: Array,
+    reference: int | Array,
+    *,
+    is_close: bool | Array = False,
 ) -> Array:
     """The beams' outputs (frequency, patch, TILE).
 
     spectrum: (frequency, channel, time). masks: (frequency, patch, TILE), from 0 to 1.
     weights: (patch, TILE), how much each frame counts. pooling: (patch, patch).
+    reference, is_close: for all, or for each patch, the reference channel and whether it is near the mouth.
     """
-    power = mean_power(spectrum)
-    power /= power.mean(axis=1, keepdims=True) + f32(1e-36)
-    onsets = np.zeros_like(power)
-    onsets[:, 2:] = np.maximum(1 - power[:, :-2] / (power[:, 2:] + f32(1e-30)), 0)
-    onsets, power = (each.reshape(len(each), -1, TILE)[:, patches.block] for each in (onsets, power))
-    weights = weights / np.sqrt(power + f32(1e-4))
-    both = np.empty((*masks.shape[:2], 2, TILE), f32)
-    both[:, :, 0] = weights * masks * onsets
-    both[:, :, 1] = weights * (1 - masks * np.minimum(f32(KEPT) + onsets, 1))
     outputs = np.empty(masks.shape, np.complex64)
-    _steer(spectrum, both, patches.first, patches.block, pooling, reference, outputs)
+    reference, is_close = (np.full(len(patches.block), each) for each in (reference, is_close))
+    for low in range(0, len(spectrum), _BINS_AT_ONCE):
+        band = slice(low, low + _BINS_AT_ONCE)
+        x = np.ascontiguousarray(spectrum[band])
+        power = mean_power(x)
+        power /= power.mean(axis=1, keepdims=True) + f32(1e-36)
+        shares = power, onset_weights(power, (2,)), np.ascontiguousarray(masks[band], f32)
+        wanted, unwanted = (pool(each, pooling) for each in _moments(x, *shares, weights, patches.first))
+        _steer(x, wanted, unwanted, patches.block, reference.astype(np.int64), is_close, outputs[band])
     return outputs
+
+
+@kernel
+def _moments(
+    spectrum: Array, power: Array, onsets: Array, masks: Array, weights: Array, first: Array
+) -> Array:
+    """S and N of each patch alone: (2, frequency, patch, row). power, onsets: (frequency, time)."""
+    bins, size, _ = spectrum.shape
+    parts, rows = new_tile(2 * size).reshape(2, size, TILE), new_tile(packed_size(size))
+    moments, work = np.empty((2, bins, len(weights), len(rows)), f32), new_tile(3)
+    scale, wanted, unwanted = work[0], work[1], work[2]
+    for f in range(bins):
+        for b in range(len(first) - 1):
+            if first[b] == first[b + 1]:
+                continue
+            load_tile(spectrum[f], b * TILE, 1, parts)
+            outer_products(parts, rows)
+            level, onset = power[f, b * TILE :], onsets[f, b * TILE :]
+            for t in range(TILE):
+                scale[t] = f32(1) / np.sqrt(level[t] + f32(1e-4))
+            for p in range(first[b], first[b + 1]):
+                mask, weight = masks[f, p], weights[p]
+                for t in range(TILE):
+                    wanted[t] = weight[t] * scale[t] * mask[t] * onset[t]
+                for t in range(TILE):
+                    unwanted[t] = (
+                        weight[t] * scale[t] * (f32(1) - mask[t] * min(f32(KEPT) + onset[t], f32(1)))
+                    )
+                sum_tile(rows, wanted, moments[0, f, p])
+                sum_tile(rows, unwanted, moments[1, f, p])
+    return moments
 
 
 @kernel
 def _steer(
     spectrum: Array,
-    weights: Array,
-    first: Array,
+    wanted: Array,
+    unwanted: Array,
     block: Array,
-    pooling: Array,
-    reference: int,
+    reference: Array,
+    is_close: Array,
     outputs: Array,
 ) -> None:
-    """weights: (frequency, patch, 2, TILE), for S and for N."""
     bins, size, _ = spectrum.shape
-    count, length = len(block), packed_size(size)
-    parts, rows = np.empty((2, size, TILE), f32), new_tile(length)
-    moments, pooled = np.empty((count, 2, length), f32), np.empty((2, length), f32)
     matrices, vectors = np.empty((2, size, size), np.complex128), np.empty((2, size), np.complex128)
     for f in range(bins):
-        for b in range(len(first) - 1):
-            if first[b] < first[b + 1]:
-                load_tile(spectrum[f], b * TILE, 1, parts)
-                outer_products(parts, rows)
-            for p in range(first[b], first[b + 1]):
-                for n in range(2):
-                    sum_tile(rows, weights[f, p, n], moments[p, n])
-        for p in range(count):
-            _pool(moments, pooling[p], pooled, matrices)
-            _design(matrices[0], matrices[1], reference, vectors[0], vectors[1])
+        for p in range(len(block)):
+            unpack(wanted[f, p], matrices[0])
+            unpack(unwanted[f, p], matrices[1])
+            design_beam(matrices[0], matrices[1], reference[p], is_close[p], vectors[0], vectors[1])
             _apply(vectors[0], spectrum[f], block[p] * TILE, outputs[f, p])
 
 
 @inner
-def _pool(moments: Array, pooling: Array, pooled: Array, matrices: Array) -> None:
-    for n in range(2):
-        total = pooled[n]
-        for r in range(len(total)):
-            total[r] = 0
-        for p in range(len(pooling)):
-            if pooling[p] > 0:
-                row, weight = moments[p, n], pooling[p]
-                for r in range(len(total)):
-                    total[r] += weight * row[r]
-        unpack(total, matrices[n])
-
-
-@inner
-def _design(wanted: Array, unwanted: Array, reference: int, w: Array, h: Array) -> None:
+def design_beam(wanted: Array, unwanted: Array, reference: int, is_close: bool, w: Array, h: Array) -> None:
     """The beam `w`. Both matrices are overwritten, and `h` is scratch."""
     size = len(w)
     for matrix in (wanted, unwanted):
@@ -117,6 +135,8 @@ def _design(wanted: Array, unwanted: Array, reference: int, w: Array, h: Array) 
     for i in range(size):
         passed += (w[i].conjugate() * h[i]).real
         level += h[i].real ** 2 + h[i].imag ** 2
+    if is_close:
+        level = size * abs(h[reference]) ** 2
     gain = h[reference].conjugate() * (np.sqrt(level / size) / (passed * (abs(h[reference]) + 1e-100)))
     for i in range(size):
         w[i] *= gain

@@ -13,77 +13,175 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from unbraid.stages.numerics.jit import Array, kernel
+from unbraid.stages.numerics.jit import Array, inner, kernel
+from unbraid.stages.numerics.vectors import LANES, load, store
+
+f32 = np.float32
 
 # v_t is at least this share of the power of its past. Otherwise one frame after a cut outweighs all others.
 FLOOR = 1e-5
 # Added to the diagonal, relative to its mean: the first of these that outweighs the rounding of the sums.
-_LOADINGS = (2e-6, 2e-5, 2e-4, 2e-2)
+LOADINGS = (2e-6, 2e-5, 2e-4, 2e-2)
+_FRAMES_AT_ONCE = 400
+"""So few that their weighted pasts stay in the cache."""
 
 
-def late_reverberation(x: Array, taps: int, delay: int, rounds: Sequence[Array]) -> Array:
+def late_reverberation(
+    x: Array, taps: int, delay: int, rounds: Sequence[Array], early_taps: int | None = None
+) -> Array:
     """G^H p_t (channel, time) for one bin `x` (channel, time), with silence before its first frame.
 
     rounds: for each iteration, the frames that it learns from.
+    early_taps: fewer taps for all rounds but the last, which serve mostly to find v_t.
     """
     channels, frames = x.shape
-    size, lead = taps * channels, delay + taps - 1
-    present = np.ascontiguousarray(x.T)
-    ones = np.ones(2 * channels, np.float32)
-    power = np.square(present.view(np.float32)) @ ones
-    heard = present[rounds[-1]]
-    level = power[rounds[-1]].sum() / max(len(heard), 1)
+    lead, every = delay + taps - 1, np.arange(frames)
+    # Time runs down the rows, so that each frame's past is one contiguous stretch.
+    present, power = _by_frame(np.ascontiguousarray(x))
+    level = power[rounds[-1]].mean() if len(rounds[-1]) else 0
     if not level > 1e-30:
         return np.zeros_like(x)
-    # Time runs down the rows, so that each frame's past is one contiguous stretch.
-    padded_frames = -(-frames // taps) * taps
-    white = np.zeros((lead + padded_frames, channels), np.complex64)
-    np.matmul(present, _whitening(heard / np.sqrt(level)) / np.sqrt(level), out=white[lead : lead + frames])
-    step = white.strides[0]
-    past = np.ndarray((padded_frames, size), np.complex64, white, strides=(step, white.itemsize))
-    floor = np.convolve(power, np.full(taps, FLOOR / taps, np.float32))
-    floor = np.concatenate([np.zeros(delay, np.float32), floor]) + np.float32(1e-10) * level
+    scale = np.sqrt(level)
+    white = _predict(present, every, _whitening(present, rounds[0], scale), lead)
+    floor = np.convolve(power, np.full(taps, FLOOR / taps, f32))
+    floor = np.concatenate([np.zeros(delay, f32), floor]) + f32(1e-10) * level
 
-    filters = np.zeros((size, channels), np.complex64)
+    filters = np.zeros((taps * channels, channels), np.complex64)
+    unused = taps - (early_taps or taps)  # The oldest taps, which come first.
     for number, chosen in enumerate(rounds):
-        if not number or chosen is not rounds[number - 1]:
-            stacked, heard = past[chosen], present[chosen]
-            parts = np.empty((3, len(chosen), size + channels), np.float32)
-        error = heard - stacked @ filters if number else heard
-        _weigh(stacked.view(np.float32), error.view(np.float32), floor[chosen], np.sqrt(level), parts)
-        # Two real products give the Hermitian one, in 3/8 of the work of a complex product.
-        cross, square = parts[0].T @ parts[1], parts[2].T @ parts[2]
-        for loading in _LOADINGS:
-            if _add_solution(cross, square, loading, np.sqrt(level), filters):
+        error, skipped = present[chosen], unused if number < len(rounds) - 1 else 0
+        if number:
+            error -= _predict(white[unused:], chosen, filters[unused * channels :], 0)
+        nearest = filters[skipped * channels :]
+        cross, square = _correlate(white[skipped:], chosen, error, floor[chosen], scale, len(nearest))
+        for loading in LOADINGS:
+            if add_solution(cross, square, loading, scale, nearest):
                 break
-
-    # The pasts of every `taps`th frame do not overlap, so BLAS can read them in place.
-    late = past.reshape(-1, taps, size).transpose(1, 0, 2) @ filters
-    late = late.transpose(1, 0, 2).reshape(-1, channels)[:frames]
     # A frame unlike all that were learned from can be predicted wildly. No echo is louder than its past.
-    late[np.square(late.view(np.float32)) @ ones > power + (4 * taps / FLOOR) * floor[:frames]] = 0
-    return np.asarray(late.T)
+    return _by_channel(_predict(white, every, filters, 0), power + f32(4 * taps / FLOOR) * floor[:frames])
 
 
-def _whitening(x: Array) -> Array:
-    """W (channel, channel) that makes the columns of x W uncorrelated. The rows of `x` have mean power 1."""
+def _correlate(
+    white: Array, chosen: Array, error: Array, floor: Array, scale: float, size: int
+) -> tuple[Array, Array]:
+    """The sums that `add_solution` takes, over the `chosen` frames, for pasts of `size` values."""
+    width = size + error.shape[1] // 2
+    cross, square = np.zeros((2, width, width), f32)
+    for first in range(0, len(chosen), _FRAMES_AT_ONCE):
+        some = slice(first, first + _FRAMES_AT_ONCE)
+        parts = np.empty((3, len(error[some]), width), f32)
+        weigh(white, chosen[some], error[some], floor[some], scale, parts)
+        # Two real products give the Hermitian one, in 3/8 of the work of a complex product.
+        cross += parts[0].T @ parts[1]
+        square += parts[2].T @ parts[2]
+    return cross, square
+
+
+def _whitening(present: Array, chosen: Array, scale: float) -> Array:
+    """W (channel, channel) that makes the channels of x W uncorrelated and of power 1, in `chosen` frames."""
+    x = present[chosen].view(np.complex64) * f32(1 / scale)
     covariance = (x.conj().T @ x).astype(np.complex128) / len(x) + 1e-5 * np.eye(x.shape[1])
-    return np.asarray(np.linalg.inv(np.linalg.cholesky(covariance)).conj().T, np.complex64)
+    return np.asarray(np.linalg.inv(np.linalg.cholesky(covariance)).conj().T / scale, np.complex64, "C")
 
 
 @kernel
-def _weigh(past: Array, error: Array, floor: Array, scale: float, parts: Array) -> None:
+def _by_frame(x: Array) -> tuple[Array, Array]:
+    """x (channel, time) as (time, 2 * channel), and each frame's power."""
+    channels, frames = x.shape
+    present, power = np.empty((frames, channels), np.complex64), np.zeros(frames, f32)
+    for m in range(channels):
+        for t in range(frames):
+            power[t] += x[m, t].real * x[m, t].real + x[m, t].imag * x[m, t].imag
+    for t in range(frames):
+        for m in range(channels):
+            present[t, m] = x[m, t]
+    return present.view(f32), power
+
+
+@kernel
+def _by_channel(late: Array, most: Array) -> Array:
+    """`late` (time, 2 * channel) as (channel, time), with zeros in frames whose power is over `most`."""
+    values = late.view(np.complex64)
+    frames, channels = values.shape
+    result, power = np.empty((channels, frames), np.complex64), np.zeros(frames, f32)
+    for t in range(frames):
+        for m in range(channels):
+            result[m, t] = values[t, m]
+    for m in range(channels):
+        for t in range(frames):
+            power[t] += result[m, t].real * result[m, t].real + result[m, t].imag * result[m, t].imag
+    for t in range(frames):
+        if power[t] > most[t]:
+            result[:, t] = 0
+    return result
+
+
+@kernel
+def _predict(source: Array, frames: Array, filters: Array, lead: int) -> Array:
+    """For each of `frames`, the values from that row of `source` on, times `filters` (value, channel).
+
+    Both `source` and the result are (time, 2 * channel); the result starts with `lead` rows of zeros.
+    BLAS is slow on a product so narrow, and cannot read rows that overlap.
+    """
+    length, width, count = 2 * len(filters), source.shape[1], len(frames)
+    padded = -(-width // LANES) * LANES
+    matrix = np.zeros((length, padded), f32)
+    for r in range(len(filters)):
+        for m in range(width // 2):
+            matrix[2 * r, 2 * m] = matrix[2 * r + 1, 2 * m + 1] = filters[r, m].real
+            matrix[2 * r, 2 * m + 1], matrix[2 * r + 1, 2 * m] = filters[r, m].imag, -filters[r, m].imag
+    room = np.zeros((lead + count) * width + LANES, f32)
+    # A row's last vector spills into the rows after it, so those places must be written later.
+    for column in range(padded - LANES, -1, -LANES):
+        _predict_columns(source.reshape(-1), frames, matrix, column, width, room[lead * width :])
+    return room[:-LANES].reshape(-1, width)
+
+
+@inner
+def _predict_columns(
+    source: Array, frames: Array, matrix: Array, column: int, width: int, out: Array
+) -> None:
+    """LANES columns of the product. With eight frames at a time, no sum waits for its last addition."""
+    (length, padded), last = matrix.shape, len(frames) - 1
+    for n in range(0, len(frames), 8):
+        a, b, c, d = _four_pasts(source, frames, n, width)
+        e, f, g, h = _four_pasts(source, frames, n + 4, width)
+        s0 = s1 = s2 = s3 = s4 = s5 = s6 = s7 = load(matrix, column) * f32(0)
+        for r in range(length):
+            row = load(matrix, r * padded + column)
+            s0, s1, s2, s3 = s0 + row * a[r], s1 + row * b[r], s2 + row * c[r], s3 + row * d[r]
+            s4, s5, s6, s7 = s4 + row * e[r], s5 + row * f[r], s6 + row * g[r], s7 + row * h[r]
+        for i, total in enumerate((s0, s1, s2, s3, s4, s5, s6, s7)):
+            store(out, min(n + i, last) * width + column, total)
+
+
+@inner
+def _four_pasts(source: Array, frames: Array, n: int, width: int) -> tuple[Array, Array, Array, Array]:
+    """Beyond the last frame, that one is repeated."""
+    last = len(frames) - 1
+    return (
+        source[frames[min(n, last)] * width :],
+        source[frames[min(n + 1, last)] * width :],
+        source[frames[min(n + 2, last)] * width :],
+        source[frames[min(n + 3, last)] * width :],
+    )
+
+
+@kernel
+def weigh(past: Array, frames: Array, error: Array, floor: Array, scale: float, parts: Array) -> None:
     """parts (3, time, row) = the real part of [past, error / scale] / sqrt(v), its imaginary part, their sum.
 
-    past, error: (time, 2 * row), real and imaginary parts in turn.
+    The past of time t starts at row frames[t] of `past`, and may run on through the rows after it.
+    past, error: real and imaginary parts in turn, along their second axis.
     """
-    size = past.shape[1] // 2
-    for t in range(past.shape[0]):
-        p, y, real, imag, both = past[t], error[t], parts[0, t], parts[1, t], parts[2, t]
-        power = np.float32(0)
+    size, flat = parts.shape[2] - error.shape[1] // 2, past.reshape(-1)
+    for t in range(len(frames)):
+        p, y = flat[frames[t] * past.shape[1] :], error[t]
+        real, imag, both = parts[0, t], parts[1, t], parts[2, t]
+        power = f32(0)
         for i in range(y.size):
             power += y[i] * y[i]
-        weight = np.float32(1) / np.sqrt(max(power, floor[t]))
+        weight = f32(1) / np.sqrt(max(power, floor[t]))
         for i in range(y.size // 2):
             real[size + i], imag[size + i] = weight * y[2 * i], weight * y[2 * i + 1]
         weight *= scale
@@ -94,10 +192,10 @@ def _weigh(past: Array, error: Array, floor: Array, scale: float, parts: Array) 
 
 
 @kernel
-def _add_solution(cross: Array, square: Array, loading: float, scale: float, filters: Array) -> bool:
+def add_solution(cross: Array, square: Array, loading: float, scale: float, filters: Array) -> bool:
     """Add `scale` times the solution of the normal equations to `filters` (row, channel), by Cholesky.
 
-    cross, square: real^T imag and both^T both, of the `parts` of `_weigh`.
+    cross, square: real^T imag and both^T both, of the `parts` of `weigh`.
     Returns False, and adds nothing, if `loading` is too little.
     """
     size, channels = filters.shape
