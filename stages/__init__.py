@@ -42,6 +42,7 @@ from unbraid.stages.localisation.classify_diffuse import ClassifyInDiffuseNoise
 from unbraid.stages.localisation.fit_delays import FitDelays
 from unbraid.stages.localisation.instant_delays import InstantDelays
 from unbraid.stages.localisation.locate_talkers import LocateTalkers, TakeGlimpses
+from unbraid.stages.localisation.locate_turns import LocateTurns, MaskedFromImages
 from unbraid.stages.localisation.track_delays import TrackDelays
 from unbraid.stages.preparation import Dereverberate
 from unbraid.stages.transform.excerpt import Excerpt
@@ -83,11 +84,13 @@ __all__ = [
     "LocalPrior",
     "LocateOnsets",
     "LocateTalkers",
+    "LocateTurns",
     "MarkTurns",
     "Mask",
     "MaskBeams",
     "MaskCovariances",
     "MaskTurns",
+    "MaskedFromImages",
     "MasksFromImages",
     "MeasureArrivals",
     "MeasureEnergy",

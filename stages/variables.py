@@ -82,6 +82,12 @@ DIRECTION = _variable(
     "direction_deg", "source", "float64", "degree", "angle from the axis from microphone 1 to microphone 2"
 )
 AZIMUTH = _variable("azimuth_deg", "source", "float64", "degree", "angle from the x axis toward the y axis")
+AZIMUTH_TRACK = _variable(
+    "azimuth_track", "source segment", "float32", "degree", "a talker's azimuth over time"
+)
+AZIMUTH_STRENGTH = _variable(
+    "azimuth_strength", "source segment", "float32", "1", "how clear that is; 0 where the talker is silent"
+)
 BIN_DELAY = _variable("bin_delay", "source frequency", "float32", "s", "delay that each bin would choose")
 SHARE = _variable("share", "source", "float64", "1", "share of the points that a source dominates")
 NOISE = _variable("noise", "frequency", "float32", "full scale", "RMS magnitude of the noise in a bin")
