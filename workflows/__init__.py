@@ -14,6 +14,7 @@ if TYPE_CHECKING:
     from unbraid.workflows.methods.catalogue import get_method
     from unbraid.workflows.separation.separate import separate
     from unbraid.workflows.separation.stream import Stream
+    from unbraid.workflows.transcription.transcribe import Transcript, transcribe
 
 _MODULES = {
     "CorpusStatus": "corpus.status",
@@ -31,6 +32,8 @@ _MODULES = {
     "open_run": "inspection.run",
     "separate": "separation.separate",
     "separate_corpus": "corpus.runner",
+    "transcribe": "transcription.transcribe",
+    "Transcript": "transcription.transcribe",
 }
 
 __all__ = [
@@ -41,6 +44,7 @@ __all__ = [
     "CovarianceFromRun",
     "Run",
     "Stream",
+    "Transcript",
     "compare",
     "corpus_status",
     "evaluate",
@@ -49,6 +53,7 @@ __all__ = [
     "open_run",
     "separate",
     "separate_corpus",
+    "transcribe",
 ]
 
 

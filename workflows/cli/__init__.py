@@ -15,6 +15,7 @@ from unbraid.workflows.cli.methods import methods
 from unbraid.workflows.cli.separate import separate
 from unbraid.workflows.cli.status import status
 from unbraid.workflows.cli.stream import stream
+from unbraid.workflows.cli.transcribe import transcribe
 
 
 @click.group(context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 100})
@@ -33,6 +34,7 @@ main.add_command(status)
 main.add_command(inspect)
 main.add_command(stream)
 main.add_command(methods)
+main.add_command(transcribe)
 main.add_command(evaluate)
 main.add_command(compare)
 

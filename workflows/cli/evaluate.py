@@ -2,6 +2,7 @@
 
 import contextlib
 import json
+from collections.abc import Callable
 from typing import TYPE_CHECKING, Any
 
 import click
@@ -11,16 +12,42 @@ from unbraid.workflows.evaluation import wording
 from unbraid.workflows.io.printable import printable
 
 if TYPE_CHECKING:
+    import pandas as pd
+
     from unbraid.workflows.evaluation.corpus import CorpusScores
 
 _LIST_FLAGS = ("--references", "--estimates")
 _MESSAGES_SHOWN = 10
+_SESSIONS_SHOWN = 20
 
 target_option = click.option(
     "--target",
     type=click.Choice(["image", "early", "dry"]),
     help="Which of a folder's references: with all, the first, or none of the echoes.",
 )
+
+
+def turn_options(command: Callable[..., Any]) -> Callable[..., Any]:
+    """The rules of scoring against true turns."""
+    options = (
+        click.option(
+            "--collar",
+            metavar="SECONDS",
+            type=float,
+            help="With true turns: leave out this much on each side of their edges.  [default: 0]",
+        ),
+        click.option(
+            "--uem", metavar="FILE", help="With true turns: score only the stretches that it lists."
+        ),
+        click.option(
+            "--normaliser",
+            type=click.Choice(["english", "basic", "none"]),
+            help="Of the words.  [default: by the references' letters]",
+        ),
+    )
+    for option in reversed(options):
+        command = option(command)
+    return command
 
 
 class ListCommand(Command):
@@ -40,14 +67,14 @@ class ListCommand(Command):
         return super().parse_args(ctx, spread)
 
 
-@click.command(cls=ListCommand, short_help="Score separated sources, or a whole corpus, against the truth.")
+@click.command(cls=ListCommand, short_help="Score sources, turns or words against the truth.")
 @click.argument("folder", metavar="[DIR]", required=False)
 @click.option(
     "--references",
     metavar="FILE...",
     multiple=True,
     required=True,
-    help="Each true source alone. With DIR, one FOLDER or MANIFEST of them.",
+    help="Each true source alone. With DIR, one FOLDER or MANIFEST of them, or the true TURNS.",
 )
 @click.option("--estimates", metavar="FILE...", multiple=True, help="As many, in any order; in place of DIR.")
 @click.option("--mixture", metavar="FILE", help="The recording itself; adds the gains over it.")
@@ -61,6 +88,7 @@ class ListCommand(Command):
 @click.option("--json", "as_json", is_flag=True, help="Print the scores, or for DIR their means, as JSON.")
 @target_option
 @click.option("--all-channels", is_flag=True, help="With DIR: ISR, SIR and SAR at all microphones, not two.")
+@turn_options
 @click.option("--out", metavar="FOLDER", help="With DIR: write the scores here.  [default: DIR]")
 @click.option("--workers", metavar="N", type=click.IntRange(min=1), help="Processes.  [default: all cores]")
 @click.option("--scheduler", metavar="ADDRESS", help="Score on this Dask cluster: its address or file.")
@@ -74,11 +102,12 @@ def evaluate(
     as_json: bool,
     **for_a_corpus: Any,
 ) -> None:
-    """Score separated sources against the true ones, in dB; higher is better.
+    """Score separated sources against the true ones, in dB; or turns and words, in percent.
 
     \b
     unbraid evaluate --references FILE... --estimates FILE...
     unbraid evaluate DIR --references FOLDER|MANIFEST
+    unbraid evaluate DIR --references TURNS
 
     SDR counts all errors, ISR the filtering of the source itself, SIR the other sources, and SAR the rest
     (the BSS Eval image metrics). SI-SDR is SDR with the level forgiven. Estimates are assigned to references
@@ -87,18 +116,23 @@ def evaluate(
     DIR is the --out folder of `corpus` or `separate`, and FOLDER is laid out as SMS-WSJ, WHAMR, LibriMix or
     scenes are. It writes a row for each source to DIR/scores.csv and scores.jsonl, and prints the means.
     Run it again to resume. The exit status is 1 if any recording could not be scored.
+
+    TURNS is anything that --guide reads. It gives each recording's diarization error (DER) and its parts;
+    and if it has words and DIR is transcribed, cpWER and tcpWER.
     """
     if folder is None:
         if not estimates:
             raise click.UsageError("Give --estimates FILE..., or a run's folder DIR before --references.")
-        for name in (name for name, value in for_a_corpus.items() if value):
+        for name in (
+            name for name, value in for_a_corpus.items() if value is not None and value is not False
+        ):
             raise click.UsageError(f"--{name.replace('_', '-')} goes with a run's folder DIR.")
         return _score_files(references, estimates, mixture, reference_channel, estoi, as_json)
     if estimates or mixture:
         raise click.UsageError("DIR names its own estimates and mixtures. Give DIR or --estimates, not both.")
     if len(references) > 1:
         raise click.UsageError(
-            "With DIR, --references is one folder or manifest. For files, use --estimates."
+            "With DIR, --references is one folder or manifest, or the turns. For audio, use --estimates."
         )
     if for_a_corpus["workers"] and for_a_corpus["scheduler"]:
         raise click.UsageError("Give --workers or --scheduler, not both.")
@@ -155,26 +189,45 @@ def _print_corpus(scores: "CorpusScores", out: str, as_json: bool) -> None:
     say_some([f"Warning: {name}: {each}" for name, found in scores.warnings.items() for each in found])
     say_some([f"Not scored: {name}: {cause}" for name, cause in scores.failed.items()])
     rows = scores.sources
-    counts = rows.drop_duplicates("id")
-    few, many = (int((sign * (counts["estimates"] - counts["references"]) > 0).sum()) for sign in (-1, 1))
-    missed, surplus = (int((rows["match"] == kind).sum()) for kind in ("missed", "surplus"))
+    counts, is_turns = rows.drop_duplicates("id"), "der" in rows
+    excess = counts["estimates"] - counts["references"]
+    few, many = int((excess < 0).sum()), int((excess > 0).sum())
     means = scores.means.to_dict("index")
     if as_json:
         about = {"recordings": len(counts), "too_few": few, "too_many": many, "failed": scores.failed}
         plain = {name: {key: for_json(x) for key, x in mean.items()} for name, mean in means.items()}
         click.echo(json.dumps(about | {"means": plain}, allow_nan=False))
     elif len(counts):
-        lines = [["", "Mean", "95% interval", "Recordings"]]
-        for name, mean in ((name, mean) for name, mean in means.items() if mean["recordings"]):
+        means = {name: mean for name, mean in means.items() if mean["recordings"]}
+        if is_turns:
+            _print_sessions(rows, list(means))
+        lines = [["", "Total (%)" if is_turns else "Mean", "95% interval", "Recordings"]]
+        for name, mean in means.items():
             shown = wording.number(mean["mean"], name), wording.interval(mean["low"], mean["high"], name)
             lines.append([wording.title(name), *shown, str(mean["recordings"])])
         click.echo(wording.table(lines, text_columns=1))
         if few or many:
+            missed, surplus = int(-excess[excess < 0].sum()), int(excess[excess > 0].sum())
+            if not is_turns:  # A silent output is an estimate, but matches nothing.
+                missed, surplus = (int((rows["match"] == kind).sum()) for kind in ("missed", "surplus"))
             click.echo(
-                f"Wrong count in {few + many} of {len(counts)} recordings: too few sources in {few} "
-                f"({missed} missed), too many in {many} ({surplus} surplus)."
+                f"Wrong count in {few + many} of {len(counts)} recordings: too few "
+                f"{'speakers' if is_turns else 'sources'} in {few} ({missed} missed), too many in {many} "
+                f"({surplus} surplus)."
             )
+        if is_turns and (lacking := int(rows["cpwer"].isna().sum())):
+            say(f"No word errors for {lacking}: they need references with words, and `unbraid transcribe`.")
     say(f"{len(counts)} scored, {len(scores.failed)} not. Wrote {out}/scores.csv and scores.jsonl.")
+
+
+def _print_sessions(rows: "pd.DataFrame", metrics: list[str]) -> None:
+    """The worst first."""
+    lines = [["Recording", "Speakers", "Found", *map(wording.title, metrics)]]
+    for row in rows.nlargest(_SESSIONS_SHOWN, "der").to_dict("records"):
+        about = printable(row["id"]), str(row["references"]), str(row["estimates"])
+        lines.append([*about, *(wording.number(row[name], name) for name in metrics)])
+    more = f"And {len(rows) - _SESSIONS_SHOWN} with a lower DER.\n" * (len(rows) > _SESSIONS_SHOWN)
+    click.echo(f"{wording.table(lines, text_columns=1)}\n{more}")
 
 
 def say_some(messages: list[str]) -> None:

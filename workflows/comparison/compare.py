@@ -24,9 +24,11 @@ from unbraid.workflows.corpus.request import Request
 from unbraid.workflows.corpus.runner import CorpusRun
 from unbraid.workflows.corpus.status import corpus_status
 from unbraid.workflows.evaluation import tables
-from unbraid.workflows.evaluation.corpus import FILES, Scorer, Workers, write_scores
+from unbraid.workflows.evaluation.corpus import FILES, write_scores
 from unbraid.workflows.evaluation.references import References
+from unbraid.workflows.evaluation.scorer import Scorer
 from unbraid.workflows.evaluation.wording import table as aligned
+from unbraid.workflows.evaluation.workers import Workers
 from unbraid.workflows.inspection import html
 from unbraid.workflows.inspection.wording import counted
 from unbraid.workflows.io.manifests.entry import Entry
@@ -271,7 +273,7 @@ def _score(
             cell = cells[outcome["id"]][name]
             if outcome["status"] == "done":
                 cell.sources = outcome["rows"][name]
-                cell.scores |= tables.recording_means(cell.sources)
+                cell.scores |= tables.recording_scores(cell.sources)
                 cell.warnings += outcome["warnings"][name]
             else:
                 cell.scores, cell.error = {}, f"Not scored: {outcome['error']}"

@@ -14,7 +14,7 @@ from unbraid.workflows.comparison import wording
 from unbraid.workflows.comparison.results import QUALITY, Results
 from unbraid.workflows.corpus.journal import Row
 from unbraid.workflows.evaluation import wording as scores
-from unbraid.workflows.evaluation.corpus import Workers
+from unbraid.workflows.evaluation.workers import Workers
 from unbraid.workflows.inspection import html
 from unbraid.workflows.io.result_file import read_result
 

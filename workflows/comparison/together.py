@@ -14,7 +14,7 @@ from unbraid.pipeline.storage import Location
 from unbraid.workflows.corpus.attempt import Attempt
 from unbraid.workflows.corpus.journal import Journal, Row
 from unbraid.workflows.corpus.runner import CorpusRun
-from unbraid.workflows.evaluation.corpus import Workers, now_and_then
+from unbraid.workflows.evaluation.workers import Workers, now_and_then
 from unbraid.workflows.io.manifests.entry import Entry
 from unbraid.workflows.io.result_file import STORE
 from unbraid.workflows.separation.cluster import check_workers, installed_versions, memory_of_a_task

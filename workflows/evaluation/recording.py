@@ -35,8 +35,9 @@ class Scoring:
     all_channels: bool
 
     @property
-    def folders(self) -> list[Location]:
-        return [folder for folder, _ in self.outputs.values()]
+    def needs(self) -> list[Location]:
+        """What a worker must be able to read."""
+        return [Location(self.sources[0][0]), *(folder for folder, _ in self.outputs.values())]
 
     def digest(self) -> str:
         """Changes whenever the scores may. It reads no audio."""

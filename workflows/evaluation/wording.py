@@ -3,12 +3,22 @@
 import math
 from collections.abc import Sequence
 
+ERROR_RATES = dict.fromkeys(("der", "missed", "false_alarm", "confusion"), "speech")
+ERROR_RATES |= dict.fromkeys(("cpwer", "tcpwer"), "words")
+"""The metrics for which lower is better, each with the column that it is a percentage of."""
+
+_TITLES = {"quality": "Estimated SDR", "cpwer": "cpWER", "tcpwer": "tcpWER", "missed": "Missed"}
+_TITLES |= {"false_alarm": "False alarm", "confusion": "Confusion"}
+
 
 def title(metric: str) -> str:
     """As the field writes it."""
-    if metric == "quality":
-        return "Estimated SDR"
-    return metric.upper().replace("_GAIN", " gain").replace("_", "-")
+    return _TITLES.get(metric) or metric.upper().replace("_GAIN", " gain").replace("_", "-")
+
+
+def unit(metric: str) -> str:
+    """To follow its title."""
+    return " (%)" if metric in ERROR_RATES else "" if metric.startswith("estoi") else " (dB)"
 
 
 def number(value: float, metric: str, sign: str = "") -> str:
