@@ -4,6 +4,7 @@ import contextlib
 import math
 import os
 import re
+import resource
 from collections.abc import Iterator
 from pathlib import Path
 
@@ -11,7 +12,10 @@ _PROCESS = Path("/proc/self")
 
 
 def machine_memory() -> int:
-    """Bytes that this process may use: the least of the machine's, its cgroups' and its Slurm job's."""
+    """Bytes that this process may use: the least of the machine's, its cgroups' and its Slurm job's.
+
+    The tasks of a Slurm step share those equally.
+    """
     limits = [os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES")]
     for group in _cgroups("memory"):
         # Above memory.high a process is not killed, but all but stopped.
@@ -20,7 +24,9 @@ def machine_memory() -> int:
     # Slurm may enforce its limit by polling, with no cgroup. It counts in MiB, and 0 is the whole node.
     per_core = _slurm("MEM_PER_CPU") * (_slurm("CPUS_ON_NODE") or available_cores())
     limits.append((_slurm("MEM_PER_NODE") or per_core) << 20)
-    return min(limit for limit in limits if limit > 0)
+    if _slurm("JOB_ID"):  # Outside a batch script, srun tells its tasks in no other way.
+        limits.append(resource.getrlimit(resource.RLIMIT_RSS)[0])
+    return min(limit for limit in limits if limit > 0) // _tasks_on_this_node()
 
 
 def available_cores() -> int:
@@ -31,8 +37,17 @@ def available_cores() -> int:
         with contextlib.suppress(ValueError, ZeroDivisionError):  # With no quota there is only a period.
             quota, period = (number for name in names for number in _numbers(group / name))
             limits.append(math.ceil(quota / period))
-    limits.append(_slurm("CPUS_PER_TASK") or _slurm("CPUS_ON_NODE"))
+    limits.append(_slurm("CPUS_PER_TASK") or math.ceil(_slurm("CPUS_ON_NODE") / _tasks_on_this_node()))
     return min(limit for limit in limits if limit > 0)
+
+
+def _tasks_on_this_node() -> int:
+    """Of the Slurm step, or 1. "2(x3),1" is three nodes with two tasks and a fourth with one."""
+    node = _slurm("NODEID")
+    for tasks, nodes in re.findall(r"(\d+)(?:\(x(\d+)\))?", os.environ.get("SLURM_STEP_TASKS_PER_NODE", "")):
+        if (node := node - int(nodes or 1)) < 0:
+            return max(int(tasks), 1)
+    return 1
 
 
 def _cgroups(controller: str) -> Iterator[Path]:

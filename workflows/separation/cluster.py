@@ -5,6 +5,7 @@ import functools
 import hashlib
 import json
 import logging
+import os
 import sys
 import time
 import uuid
@@ -28,6 +29,7 @@ _CONNECT_SECONDS = 10
 _KILLED_AT = 0.95  # The share of its memory limit at which Dask restarts a worker.
 # These decide the numbers in a result, or whether a task can be unpickled at all.
 _LIBRARIES = ("unbraid", "numpy", "scipy", "numba", "xarray", "dask", "distributed")
+_SLURM_TASK = ("SLURM_JOB_ID", "SLURM_STEP_ID", "SLURM_PROCID")
 
 _LOCAL_SETTINGS = {
     "distributed.scheduler.allowed-failures": 1,  # Each failure costs a worker's restart.
@@ -85,6 +87,9 @@ def local_cluster(workers: int) -> Iterator["Client"]:
 
 def check_workers(client: "Client", inputs: Sequence[Location], folder: Location | None) -> None:
     """Wait for a worker; then refuse a cluster that runs other code, or cannot see `inputs` or `folder`."""
+    from unbraid.workflows.separation.whole_jobs import scale_by_whole_jobs  # It loads Dask.
+
+    scale_by_whole_jobs(client.cluster)
     _wait_for_a_worker(client)
     try:
         client.run_on_scheduler(installed_versions)  # It unpickles every task.
@@ -113,13 +118,15 @@ def memory_of_a_task(client: "Client") -> int:
     """
     _wait_for_a_worker(client)
     workers = client.scheduler_info(n_workers=-1)["workers"]
-    unlimited = [address for address, worker in workers.items() if not worker["memory_limit"]]
-    of_nodes = _ask_workers(client, machine_memory) if unlimited else {}
-    on_host = Counter(worker["host"] for worker in workers.values())
+    allowances = {a: each for a, each in _ask_workers(client, _allowance).items() if a in workers}
+    sharing = Counter((workers[address]["host"], task) for address, (_, task) in allowances.items())
     shares = []
-    for address, worker in workers.items():
-        limit = int(_KILLED_AT * worker["memory_limit"]) if worker["memory_limit"] else None
-        limit = limit or of_nodes.get(address, machine_memory()) // on_host[worker["host"]]
+    for address, (memory, task) in allowances.items():
+        worker = workers[address]
+        share = memory // sharing[worker["host"], task]
+        limit = int(_KILLED_AT * (worker["memory_limit"] or 0)) or share
+        if task:  # Dask's own limit knows nothing of the other tasks of a Slurm step.
+            limit = min(limit, share)
         shares.append(min(limit, BASE_MEMORY + (limit - BASE_MEMORY) // worker["nthreads"]))
     return min(shares, default=None) or memory_of_a_task(client)  # The last one may just have left.
 
@@ -169,6 +176,11 @@ def _installation() -> dict[str, str]:
         for file in sorted(Path(package).rglob("*.py")):
             hasher.update(file.read_bytes())
     return installed_versions() | {"unbraid source": hasher.hexdigest()[:8]}
+
+
+def _allowance() -> tuple[int, str]:
+    """The bytes that this worker shares with others of its host, and their Slurm task, if any."""
+    return machine_memory(), " ".join(os.environ.get(name, "") for name in _SLURM_TASK).strip()
 
 
 def _unseen(files: Sequence[Location]) -> dict[Location, str]:

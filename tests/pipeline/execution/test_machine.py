@@ -62,6 +62,9 @@ def test_slurm_without_cgroups(limits, monkeypatch):
         ("MEM_PER_CPU", "10", (80 << 20, 8)),
         ("CPUS_PER_TASK", "4", (80 << 20, 4)),
         ("MEM_PER_NODE", "100", (100 << 20, 4)),
+        ("STEP_TASKS_PER_NODE", "2(x3),4,5", (50 << 20, 4)),
+        ("NODEID", "3", (25 << 20, 4)),
+        ("CPUS_PER_TASK", "", (25 << 20, 2)),
     ):
         monkeypatch.setenv(f"SLURM_{name}", value)
         assert limits() == expected
