@@ -22,10 +22,10 @@ from scoring import print_row, print_table
 def healthy(data: Path, half: str) -> None:
     count = found = 0
     for name, x, rate in healthy_recordings(data, half):
-        warnings = prepared(x, rate).warnings
-        count, found = count + 1, found + bool(warnings)
-        for warning in warnings:
-            print(name, warning)
+        findings = prepared(x, rate).summary["findings"]
+        count, found = count + 1, found + bool(findings)
+        for finding in findings:
+            print(name, finding)
     print(f"{found} of {count} healthy recordings drew a finding.\n")
 
 

@@ -192,6 +192,8 @@ LIKENESS = _variable(
 SAMENESS = _variable(
     "sameness", "stretch channel other_channel", "int8", "%", "correlation of two channels' waveforms"
 )
+VOICING = _variable("voicing", "stretch channel stretch_tick", "int8", "%", "periodicity at a voice's pitch")
+CLOSE = _variable("close_microphones", "", "bool", "1", "the channels have talkers of their own")
 FAULT = _variable(
     "fault",
     "channel tick",

@@ -34,3 +34,20 @@ def guide_of(turns):
 def si_sdr(reference, estimate):
     target = reference * (reference @ estimate) / (reference @ reference)
     return 10 * np.log10(np.sum(target**2) / np.sum((estimate - target) ** 2))
+
+
+def wear(turns, seconds, channels, bleed, rate=8000, noise=1e-4):
+    """A microphone for each talker (channel, sample), and what each holds of its own talker.
+
+    turns: (talker, start, end). bleed: dB at which each voice reaches the others, a few milliseconds later.
+    """
+    random = np.random.default_rng(1)
+    dry = converse([(*turn, 90) for turn in turns], seconds, 1, rate)[1]
+    own = np.zeros((channels, dry.shape[1]))
+    own[: len(dry)] = dry[:channels] * (np.abs(dry[:channels]) > 1e-5)
+    audio = own + noise * random.standard_normal(own.shape)
+    for talker, channel in np.ndindex(len(dry), channels):
+        response = random.standard_normal(rate // 50) * np.exp(-np.arange(rate // 50) / (0.004 * rate))
+        response = np.pad(response / np.linalg.norm(response), (rate // 300, 0)) * 10 ** (bleed / 20)
+        audio[channel] += (talker != channel) * np.convolve(dry[talker], response)[: dry.shape[1]]
+    return np.float32(audio), np.float32(own)

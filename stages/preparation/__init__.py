@@ -3,8 +3,6 @@
 from unbraid.stages.preparation.dereverberate import Dereverberate
 from unbraid.stages.preparation.kernels.faults import HOLDS_SOUND, Fault, runs_of
 from unbraid.stages.preparation.repair import (
-    FRAME_TICKS,
-    MOST_DONORS,
     CollectDonors,
     RenumberReference,
     RepairChannels,
@@ -12,11 +10,10 @@ from unbraid.stages.preparation.repair import (
 )
 from unbraid.stages.preparation.screen import ScreenChannels, SurveyChannels
 from unbraid.stages.preparation.synchronise import GuessOffsets, MeasureClocks, Synchronise
+from unbraid.stages.preparation.treatment import Treatment
 
 __all__ = [
-    "FRAME_TICKS",
     "HOLDS_SOUND",
-    "MOST_DONORS",
     "CollectDonors",
     "Dereverberate",
     "Fault",
@@ -28,5 +25,6 @@ __all__ = [
     "ScreenChannels",
     "SurveyChannels",
     "Synchronise",
+    "Treatment",
     "runs_of",
 ]

@@ -2,6 +2,7 @@
 
 import functools
 import math
+from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
@@ -10,7 +11,13 @@ import xarray as xr
 from unbraid.pipeline import Piece, Stage
 from unbraid.pipeline.stage import Axes, Outputs, Window
 from unbraid.pipeline.variable import Array, labelled
-from unbraid.stages.preparation.kernels.dependence import aligned_spectra, derived_channels, lags, misfit
+from unbraid.stages.preparation.kernels.dependence import (
+    aligned_spectra,
+    derived_channels,
+    lags,
+    misfit,
+    own_power,
+)
 from unbraid.stages.preparation.kernels.faults import Fault, Screening, widened
 from unbraid.stages.preparation.kernels.likeness import TICKS, survey
 from unbraid.stages.transform.kernels.fourier import Framing
@@ -19,6 +26,7 @@ from unbraid.stages.variables import (
     AUDIO,
     CHANNEL_LAG,
     CHANNEL_LEVEL,
+    CLOSE,
     FAULT,
     KINSHIP,
     LIKENESS,
@@ -26,6 +34,7 @@ from unbraid.stages.variables import (
     SAMENESS,
     TICK_LEVEL,
     TONALITY,
+    VOICING,
 )
 
 _BATCH_VALUES = 1 << 18
@@ -41,12 +50,13 @@ def tick_of(data: xr.Dataset) -> int:
 
 @dataclass(frozen=True, kw_only=True)
 class SurveyChannels(Stage):
-    """Measures each channel's level every 32 ms, and its likeness to the others every half second."""
+    """Measures each channel's level and voicing every 32 ms, and its likeness to the others every 0.5 s."""
 
     name: str = "survey"
 
+    version = 2
     requires = (AUDIO,)
-    provides = (TICK_LEVEL, TONALITY, LIKENESS, SAMENESS)
+    provides = (TICK_LEVEL, TONALITY, LIKENESS, SAMENESS, VOICING)
     split = "stretch"
     footprint = 2.0
 
@@ -78,15 +88,18 @@ class ScreenChannels(Stage):
     enabled: false finds nothing but `absent`.
     absent: a channel, and the samples from and to which its file does not cover the recording.
     in_step: whether the channels share a clock. If not, only silence and copies can be told.
+    close: each channel is known to be one person's microphone. Otherwise that is judged from the sound.
     """
 
     name: str = "screen"
     enabled: bool = True
     absent: tuple[tuple[int, int, int], ...] = ()
     in_step: bool = True
+    close: bool = False
 
+    version = 2
     requires = (AUDIO, *SurveyChannels.provides)
-    provides = (FAULT, CHANNEL_LEVEL, KINSHIP, ORIGINAL, CHANNEL_LAG)
+    provides = (FAULT, CHANNEL_LEVEL, KINSHIP, ORIGINAL, CHANNEL_LAG, CLOSE)
     footprint = 8.0
 
     def axes(self, outline: xr.Dataset) -> Axes:
@@ -113,22 +126,38 @@ class ScreenChannels(Stage):
             )
         ticks = _examined(samples // tick, found.channels)
         runs, rate = AUDIO.array(data).reshape(found.channels, len(ticks), -1), sample_rate_of(data)
+        is_close = self.close
         if self.enabled:
             found.find_dead()
             found.find_copies(functools.partial(_copier, found, runs, ticks.ravel(), rate))
         if self.enabled and self.in_step:
             late = _find_late(found, runs, rate)
+            is_close = self._compare(
+                found, functools.partial(_sound_spectra, found, runs, ticks.ravel(), late, rate)
+            )
+        elif self.enabled and not is_close:
+            found.find_silence()
+        whole = slice(math.ceil(samples / tick))
+        faults, level = found.faults[:, whole], found.level[:, whole]
+        return self.label(faults, level, found.kinship, found.original, late / rate, np.array(is_close))
+
+    def _compare(self, found: Screening, spectra: Callable[[], tuple[Array, Array]]) -> bool:
+        """The tests that need channels in step. Returns whether these are close microphones."""
+        chosen, heard = spectra()
+        noisy = found.incoherent(chosen, *own_power(heard))
+        if is_close := self.close or found.has_close_microphones(without=noisy):
+            found.find_close_faults(is_known=self.close)
+        else:
             found.find_strangers()
             found.find_hum()
             found.find_deafness()
             found.find_silence()
             found.find_bursts()
-            _find_derived(found, runs, ticks.ravel(), late, tick, rate)
-        elif self.enabled:
-            found.find_silence()
-        whole = slice(math.ceil(samples / tick))
-        lag = late / rate
-        return self.label(found.faults[:, whole], found.level[:, whole], found.kinship, found.original, lag)
+        # The other tests can say when the noise sounds, and these only that it does.
+        for channel in noisy[np.mean(found.faults[noisy] > 0, axis=1) < 0.1]:
+            found.mark(channel, slice(None), Fault.STATIC)
+        _find_derived(found, *(spectra() if found.faults.any() else (chosen, heard)), is_close)
+        return is_close
 
 
 def _examined(ticks: int, channels: int) -> Array:
@@ -173,15 +202,23 @@ def _find_late(found: Screening, runs: Array, rate: float) -> Array:
     return late
 
 
-def _find_derived(found: Screening, runs: Array, ticks: Array, late: Array, tick: int, rate: float) -> None:
-    """Marks mixes and inexact copies, judging by moments at which all the channels compared are sound."""
+def _sound_spectra(
+    found: Screening, runs: Array, ticks: Array, late: Array, rate: float
+) -> tuple[Array, Array]:
+    """The channels that are mostly sound, and their spectra at the moments when all are. None if too few."""
     spoiled = widened((found.faults > 0) | found.still, 2)[:, ticks]
     chosen = np.flatnonzero(spoiled.mean(axis=1) <= spoiled.all(axis=0).mean() + 0.25)
-    if len(chosen) < 3 or runs.shape[-1] <= rate:
-        return
-    spectra, starts = aligned_spectra(runs[chosen], late[chosen], 2 * tick, rate)
-    sound = ~spoiled[chosen][:, starts // tick].any(axis=0)
-    if sound.sum() >= max(3 * len(chosen), 40):
-        for derived, original in derived_channels(spectra[..., sound]).items():
-            found.mark(chosen[derived], slice(None), Fault.COPY if original >= 0 else Fault.PROCESSED)
-            found.original[chosen[derived]] = chosen[original] if original >= 0 else -1
+    if len(chosen) >= 3 and runs.shape[-1] > rate:
+        tick = runs[0].size // len(ticks)
+        spectra, starts = aligned_spectra(runs[chosen], late[chosen], 2 * tick, rate)
+        sound = ~spoiled[chosen][:, starts // tick].any(axis=0)
+        if sound.sum() >= max(3 * len(chosen), 40):
+            return chosen, spectra[..., sound]
+    return chosen[:0], np.zeros((1, 0, 1))
+
+
+def _find_derived(found: Screening, chosen: Array, spectra: Array, is_close: bool) -> None:
+    """Marks mixes and inexact copies."""
+    for derived, original in derived_channels(spectra, is_close).items():
+        found.mark(chosen[derived], slice(None), Fault.COPY if original >= 0 else Fault.PROCESSED)
+        found.original[chosen[derived]] = chosen[original] if original >= 0 else -1

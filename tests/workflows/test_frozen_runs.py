@@ -15,6 +15,8 @@ from unbraid.pipeline import Stage
 from unbraid.workflows import corpus_status, open_run, separate_corpus
 
 CHANGED = {
+    "SurveyChannels": "it also measures voicing",
+    "ScreenChannels": "it tells close microphones from an array",
     # "a method or a stage type": "what was changed on purpose since commit c407bd8",
 }
 

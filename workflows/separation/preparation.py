@@ -99,7 +99,7 @@ def prepare(run: Run, recording: Recording, *, sync: bool, screens: bool = True)
     before, found = [*observed, *resampling], None
     if screen.enabled or absent:
         screening = [survey, screen.replace(absent=absent, in_step=in_step)]
-        found = Findings.of(run([*resampling, *screening]))
+        found = Findings.read(run([*resampling, *screening]))
         before += [stage for stage in screening if stage not in before] + found.repairing()
         summary["findings"] = found.summary(recording, samples)
         warnings += _gap_warnings(gaps, found, recording, sync)

@@ -6,19 +6,15 @@ from typing import Any, Self
 
 import numpy as np
 
-from unbraid.pipeline import Result, Stage
+from unbraid.pipeline import Result
 from unbraid.pipeline.variable import Array
-from unbraid.stages import preparation as stages
-from unbraid.stages import variables
-from unbraid.stages.preparation import FRAME_TICKS, MOST_DONORS, Fault, runs_of
+from unbraid.stages.preparation import Fault, Treatment, runs_of
+from unbraid.stages.variables import CHANNEL_LAG, CLOSE, FAULT, KINSHIP, ORIGINAL
 from unbraid.workflows.io.audio.recording import Recording
 
-# Shares of the recording. Faulty for longer than the first, up to a third of the channels are left out if
-# three remain, and for longer than the second if two do. Beyond the third, any number are, down to two.
-_BRIEF, _LASTING, _LONG = 0.02, 0.1, 0.6
-_FEWEST_DONORS = 8
-_MOST_RUNS = 24
 _LISTED = 100
+_SWITCH = "--set screen.enabled=false"
+_UNDO = f"{_SWITCH} leaves it alone"
 
 _WHAT = {
     Fault.SILENT: "is silent{when} (a dead microphone?)",
@@ -33,8 +29,8 @@ _WHAT = {
 }
 
 
-@dataclass(frozen=True)
-class Findings:
+@dataclass(frozen=True, kw_only=True)
+class Findings(Treatment):
     """The faults of a recording, and their treatment. Channels count among those in use."""
 
     faults: Array
@@ -43,41 +39,28 @@ class Findings:
     """Samples."""
     originals: list[int]
     lags: list[float]
-    kept: tuple[int, ...]
-    """The channels that the method sees."""
-    filled: tuple[int, ...]
-    """Those of them whose faults are filled in."""
-    partners: tuple[int, ...]
-    """For each channel, the kept one that is most like it."""
+    is_close: bool
+    """Whether the channels are close microphones, with talkers of their own."""
 
     @classmethod
-    def of(cls, result: Result) -> Self:
-        """From a run of the screening stage."""
-        wanted = variables.FAULT, variables.KINSHIP, variables.ORIGINAL, variables.CHANNEL_LAG
-        found = result.load(*(variable.name for variable in wanted))
-        faults, kinship, originals, lags = (found.variables[variable.name].values for variable in wanted)
-        kept, filled = _treatment(faults)
-        partners = tuple(
-            channel
-            if channel in kept
-            else original
-            if original in kept
-            else kept[kinship[channel, kept].argmax()]
-            for channel, original in enumerate(originals.tolist())
+    def read(cls, result: Result, *, repair: bool = True) -> Self:
+        """From a run of the screening stage. Without `repair`, every channel stays as it is."""
+        variables = FAULT, KINSHIP, ORIGINAL, CHANNEL_LAG, CLOSE
+        found = result.load(*(variable.name for variable in variables))
+        faults, kinship, originals, lags, is_close = (found.variables[each.name].values for each in variables)
+        treatment = (
+            Treatment.of(faults, kinship, originals, bool(is_close))
+            if repair
+            else Treatment.none(len(faults))
         )
-        tick = found.variables["tick"].attrs["hop"]
-        return cls(faults, tick, originals.tolist(), lags.tolist(), tuple(kept), tuple(filled), partners)
-
-    def repairing(self) -> list[Stage]:
-        """The stages that make the audio which the method sees, if it is not the input."""
-        if len(self.kept) == len(self.faults) and not self.filled:
-            return []
-        repair = stages.RepairChannels(kept=self.kept, filled=self.filled)
-        if not self.filled:
-            return [repair]
-        runs = runs_of(_sound_frames(self.faults[list(self.kept)]))
-        longest = np.sort(np.argsort(runs[:, 0] - runs[:, 1], kind="stable")[:_MOST_RUNS])
-        return [stages.CollectDonors(sound=runs[longest].tolist()), repair]
+        return cls(
+            **vars(treatment),
+            faults=faults,
+            tick=found.variables["tick"].attrs["hop"],
+            originals=originals.tolist(),
+            lags=lags.tolist(),
+            is_close=bool(is_close),
+        )
 
     def action(self, channel: int) -> str:
         """What was done with a faulty channel."""
@@ -116,13 +99,15 @@ class Findings:
     def remedy(self, channel: int) -> str:
         """A sentence on what was done with a faulty channel."""
         if channel not in self.kept:
-            return "It was left out of the separation."
+            return f"It was left out of the separation; {_SWITCH} keeps it."
+        if channel not in self.filled and self.is_close:
+            return "It may be one person's own microphone, so it was left as it is."
         if channel not in self.filled:
             return "Without it there are too few channels, so it was kept, and the separation will be poor."
         others = np.sum(self.faults[list(self.kept)] == 0, axis=0)[self.faults[channel] > 0]
         if others.max() < 2:
-            return "That was filled in from one other channel, so expect little separation there."
-        return "For the separation, that was filled in from the other channels."
+            return f"That was filled in from one other channel, so expect little separation there; {_UNDO}."
+        return f"For the separation, that was filled in from the other channels; {_UNDO}."
 
     def _each(self, recording: Recording, samples: int) -> Iterator[tuple[int, Fault, Array]]:
         """Each channel and kind of fault, with its times (run, 2) in seconds of the whole file."""
@@ -141,34 +126,3 @@ def described(times: Array) -> str:
         if len(times) == 1
         else f"{first} and {len(times) - 1} more time(s), {np.diff(times).sum():.1f} s in all"
     )
-
-
-def _treatment(faults: Array) -> tuple[list[int], list[int]]:
-    """The channels to keep, and those of them to fill in."""
-    channels = len(faults)
-    if not faults.any() or faults.all():
-        return list(range(channels)), []
-    shares = np.mean(faults > 0, axis=1)
-    # A device that merely started late or stopped early is not suspect while it runs.
-    broken = np.mean(faults > Fault.ABSENT, axis=1)
-    kept = [n for n in range(channels) if shares[n] <= _LONG]
-    trusted = [n for n in kept if broken[n] <= (_BRIEF if len(kept) > 3 else _LASTING)]
-    if 3 * len(trusted) >= 2 * len(kept):
-        kept = trusted
-    for channel in np.argsort(shares, kind="stable").tolist():
-        if len(kept) < 2 and channel not in kept:
-            kept = sorted([*kept, channel])
-    # Filling in needs time in which all are sound together.
-    while len(kept) > 2 and _sound_frames(faults[kept]).sum() < min(0.2 * faults.shape[1], MOST_DONORS):
-        if not shares[kept].any():
-            break
-        kept.remove(max(kept, key=lambda n: shares[n]))
-    if _sound_frames(faults[kept]).sum() < _FEWEST_DONORS:
-        return kept, []
-    return kept, [n for n in kept if shares[n]]
-
-
-def _sound_frames(faults: Array) -> Array:
-    """Whether the frame that starts at each tick has no fault. The last tick may be incomplete."""
-    spoiled = np.convolve(faults[:, :-1].any(axis=0), np.ones(FRAME_TICKS), "valid")
-    return np.asarray(spoiled == 0)

@@ -55,10 +55,11 @@ def aligned_spectra(runs: Array, late: Array, length: int, sample_rate: float) -
     return np.ascontiguousarray(np.transpose(spectra, (2, 0, 1)), np.complex128), places.ravel()
 
 
-def derived_channels(x: Array) -> dict[int, int]:
+def derived_channels(x: Array, is_close: bool = False) -> dict[int, int]:
     """The channels of `x` (frequency, channel, frame) that are made from others.
 
-    Each has the channel that it copies, or -1 for a mix.
+    Each has the channel that it copies, or -1 for a mix. Among close microphones only a plain mix is looked
+    for: one voice at several of them looks like a copy, and several voices look like gain control.
     """
     kept, derived = list(range(x.shape[1])), {}
     processed = []
@@ -70,12 +71,14 @@ def derived_channels(x: Array) -> dict[int, int]:
             break
         closest, unexplained = incoherence[pairs].argmin(), prediction.unexplained()
         first, second, best = pairs[0][closest], pairs[1][closest], int(unexplained.argmin())
-        if incoherence[first, second] < min(0.01, 0.02 * np.median(incoherence[pairs]) + 1e-3):
+        if not is_close and incoherence[first, second] < min(
+            0.01, 0.02 * np.median(incoherence[pairs]) + 1e-3
+        ):
             derived[kept[second]] = kept[first]
             del kept[second]
         elif unexplained[best] < 0.02 and prediction.unevenness(best) < 0.03:
             derived[kept.pop(best)] = -1
-        elif (riding := prediction.gain_riding()).max() > _RIDING:
+        elif not is_close and (riding := prediction.gain_riding()).max() > _RIDING:
             processed.append(kept.pop(int(riding.argmax())))
         else:
             break
@@ -83,6 +86,15 @@ def derived_channels(x: Array) -> dict[int, int]:
     if processed and Prediction(x[:, kept]).gain_riding().max() <= _RIDING:
         derived |= dict.fromkeys(processed, -1)
     return derived
+
+
+def own_power(x: Array) -> tuple[Array, Array]:
+    """Each channel's power in `x` (frequency, channel, frame), and the share that no other predicts."""
+    covariance = x @ x.conj().mT
+    power = np.diagonal(covariance, axis1=1, axis2=2).real + 1e-60
+    inverse = np.linalg.inv(covariance + 1e-7 * power[:, None] * np.eye(x.shape[1]))
+    errors = 1 / np.diagonal(inverse, axis1=1, axis2=2).real
+    return power.sum(axis=0), errors.sum(axis=0) / power.sum(axis=0)
 
 
 def misfit(x: Array, channel: int, others: list[int], usual: Array, during: Array) -> float:

@@ -7,15 +7,20 @@ against a channel by
 
 and a fault is a run of stretches whose sum is greatest (a maximal scoring segment) and large enough. Levels
 then place its ends, and find what is too brief for that.
+
+None of this holds for close microphones, which are meant to hear different things (see `wearers`). On those,
+only faults that no talker could explain are looked for.
 """
 
 import enum
+import functools
 from collections.abc import Callable, Iterator
 
 import numpy as np
 
 from unbraid.stages.numerics.jit import Array
 from unbraid.stages.preparation.kernels.likeness import STILL, TICKS
+from unbraid.stages.preparation.kernels.wearers import Wearers, find_voices
 
 
 class Fault(enum.IntEnum):
@@ -38,6 +43,7 @@ HOLDS_SOUND = (Fault.NONE, Fault.COPY, Fault.PROCESSED, Fault.LATE)
 """With these a channel holds the room's sound, whether or not it helps to separate it."""
 
 # Swings are standard deviations of the level within a stretch, in dB. Steady noise stays below 1.
+_STEADY = 0.6
 _LIVELY = 1.2
 _SPEECH = 2.5
 _WHITE = 2.5
@@ -45,6 +51,8 @@ _ALIKE = 0.3
 _UNLIKE = 0.12
 _DEAF = 0.45
 _ENOUGH = 0.7
+_DROWNING = 15
+"""dB below the loudest speech, above which a noise is too loud to be the room's."""
 _NEARBY = 1000
 """Ticks."""
 
@@ -89,7 +97,9 @@ def _scoring_runs(scores: Array) -> Iterator[tuple[int, int]]:
 class Screening:
     """Fills in `faults` (channel, tick), one test at a time. The first finding for a tick stands."""
 
-    def __init__(self, level: Array, tonality: Array, likeness: Array, sameness: Array) -> None:
+    def __init__(
+        self, level: Array, tonality: Array, likeness: Array, sameness: Array, voicing: Array
+    ) -> None:
         self.stretches, self.channels = tonality.shape
         self.tonality, self.likeness, self.sameness = tonality, likeness, sameness
         level = level.swapaxes(0, 1).reshape(self.channels, -1)
@@ -109,6 +119,13 @@ class Screening:
         self.lively = (self.swing > _LIVELY) & (mean > self.loud[:, None] - 30).T
         self.kinship = self._kinship()
         """(channel, channel): the mean likeness while either has something to hear."""
+        self.voiced = find_voices(level, voicing.swapaxes(0, 1).reshape(level.shape), self.swing.T)
+
+    @functools.cached_property
+    def wearers(self) -> Wearers:
+        """Judged, when first asked for, by the time in which no working channel is known to be faulty."""
+        sound = ~(self.faults[self.working] > Fault.ABSENT).any(axis=0)
+        return Wearers(np.nan_to_num(self.level, nan=STILL), self.voiced & sound, self.likeness)
 
     @property
     def working(self) -> Array:
@@ -164,15 +181,76 @@ class Screening:
                     self.mark(channel, np.repeat(widened(during, 1), TICKS), Fault.COPY)
                     self.original[channel] = first + second - channel
 
+    def incoherent(self, channels: Array, power: Array, unexplained: Array) -> Array:
+        """Those of `channels` with a loud noise of their own, such as wind, while the others agree.
+
+        power, unexplained: each one's power, and the share of it that the others cannot predict.
+        """
+        loud = self.level[channels] > self.loud[channels, None] - 10
+        voiced = np.sum(self.voiced[channels] & loud, axis=1) / np.maximum(loud.sum(axis=1), 1)
+        is_noisy = unexplained > 0.75
+        for number in np.flatnonzero(is_noisy):
+            usual = [np.median(np.delete(each, number)) for each in (unexplained, power, voiced)]
+            is_noisy[number] = (
+                usual[0] < 0.4 and power[number] > 2 * usual[1] and voiced[number] < 0.5 * usual[2]
+            )
+        return np.asarray(channels[is_noisy])
+
+    def has_close_microphones(self, without: Array) -> bool:
+        """Whether the working channels have talkers of their own. Those `without` do not count."""
+        working = np.setdiff1d(self.working, without)
+        array = np.setdiff1d(max(self._groups(_ALIKE), key=len, default=working), without)
+        rest = np.setdiff1d(working, array)
+        # A playback loopback has a voice of its own too, but nobody in the room answers it.
+        if len(array) > len(rest) and self.kinship[np.ix_(array, rest)].max(initial=0) <= _UNLIKE:
+            return self.wearers.are_close(array) or any(self.wearers.takes_turns(n, array) for n in rest)
+        return self.wearers.are_close(working)
+
+    def find_close_faults(self, is_known: bool) -> None:
+        """On close microphones: loud steady noise, and a channel that dies after it heard the room.
+
+        is_known: the user said that they are close, so a quiet channel may be that of a quiet wearer.
+        """
+        working, wearers = self.working, self.wearers
+        talkers = working[wearers.has_voice[working]]
+        if not len(talkers):
+            return
+        level = self.level.reshape(self.channels, -1, TICKS).mean(axis=2).T
+        for channel in working:
+            others = talkers[talkers != channel]
+            if not len(others):
+                continue
+            is_deaf = self.kinship[channel, others].max() <= _UNLIKE and not wearers.has_voice[channel]
+            # Neither breath nor laughter keeps one level, or the spectrum of white noise, for 1.5 s.
+            is_noise = (self.swing[:, channel] < _STEADY) | (self.tonality[:, channel] < 1)
+            is_noise &= level[:, channel] > np.max(wearers.peak[talkers]) - _DROWNING
+            if is_deaf and is_noise.mean() > 0.6:
+                self.mark(channel, slice(None), self._kind(channel, 0, self.stretches))
+            elif is_deaf and len(talkers) == 1 and not is_known:
+                # With one talker in all, a muted microphone in an array would look the same.
+                kind = self._kind(channel, 0, self.stretches)
+                self.mark(channel, slice(None), kind if kind == Fault.HUM else Fault.HISS)
+            is_noise &= level[:, channel] > wearers.floor[channel] + 15
+            for start, stop in runs_of(is_noise):
+                if stop - start >= 3:
+                    self.mark(channel, self._extent(channel, start, stop), self._kind(channel, start, stop))
+            self._find_dropout(channel, wearers.speaking[others].any(axis=0) & ~wearers.speaking[channel])
+
+    def _find_dropout(self, channel: int, listening: Array) -> None:
+        """A gate or a codec silences a channel whenever its wearer is `listening`. A fault does so seldom."""
+        gaps = [(a, b) for a, b in runs_of(self.still[channel]) if listening[a:b].any()]
+        below = self.wearers.peak[channel] - self.level[channel, listening]
+        heard = (below > _DROWNING) & (below < 60)
+        if len(gaps) <= 3 and heard.sum() >= max(10, 0.3 * len(heard)):
+            for start, stop in gaps:
+                self.mark(channel, slice(max(start - 1, 0), stop + 1), Fault.SILENT)
+
     def find_strangers(self) -> None:
         """Channels that never hear what the largest group of channels hears."""
         working = self.working
         if len(working) < 2 or self.lively[:, working].any(axis=1).sum() < 3:
             return
-        linked = (self.kinship[np.ix_(working, working)] > _UNLIKE) | np.eye(len(working), dtype=bool)
-        for _ in range(5):
-            linked = linked @ linked
-        groups = [working[row] for row in np.unique(linked, axis=0)]
+        groups = self._groups(_UNLIKE)
         liveliest = self.lively[:, working].sum(axis=0).max()
         tonality = np.median(self.tonality[self.lively.any(axis=1)], axis=0)
         # Of two groups of one size, one that crackles like white noise is not the room's sound.
@@ -244,11 +322,30 @@ class Screening:
                 # Once it is known to do this, less is proof enough.
                 if (is_clear[1:] & is_clear[:-1]).any():
                     runs = [
-                        run for run in runs_of(widened(is_off, 1)) if _jumps_more(own, own - excess, *run)
+                        run
+                        for run in runs_of(widened(is_off, 1))
+                        if _jumps_more(own, own - excess, *run) and not self._is_voice(channel, sign, *run)
                     ]
                     if any(is_clear[start:stop].sum() >= 2 for start, stop in runs):
                         for start, stop in runs:
                             self.mark(channel, slice(start, stop), kind)
+
+    def _is_voice(self, channel: int, sign: int, start: int, stop: int) -> bool:
+        """Whether a channel stands out (`sign` 1) by voice or breath, or falls behind (-1) another's."""
+        level = self.level[channel]
+        if sign > 0:  # Static sets in or ends at once, and a breath swells.
+            swells = np.abs(np.diff(level[max(start - 1, 0) : stop + 1])).max() < 8
+            return bool(swells or self.voiced[channel, start + 1 : stop - 1].any())
+        is_usual = _quantile(level[start:stop], 0.5) > _quantile(level, 0.2) - 3
+        return is_usual and self.voiced[:, start:stop].any(axis=1).sum() == 1
+
+    def _groups(self, least: float) -> list[Array]:
+        """The working channels, in groups that are linked by more than the `least` kinship."""
+        working = self.working
+        linked = (self.kinship[np.ix_(working, working)] > least) | np.eye(len(working), dtype=bool)
+        for _ in range(5):
+            linked = linked @ linked
+        return [working[row] for row in np.unique(linked, axis=0)]
 
     def _kinship(self) -> Array:
         kinship = np.zeros((self.channels, self.channels))
@@ -314,6 +411,12 @@ class Screening:
         around = slice(max(ticks.start - _NEARBY, 0), ticks.stop + _NEARBY)
         is_sound = ~suspect[channel, around]
         floor = _quantile(level[around][is_sound], 0.05)
+        is_waiting = (
+            abs(_quantile(level[ticks], 0.3) - floor) < 4 and self._kind(channel, start, stop) != Fault.HUM
+        )
+        is_waiting &= floor < np.nanmax(self.loud) - 25
+        if is_waiting and self.voiced[:, ticks].any(axis=1).sum() == 1:  # Someone speaks into one microphone.
+            return True
         if not max(abs(_quantile(level[ticks], share) - floor) for share in (0.2, 0.8)) < 4:
             return False
         usual = np.abs(level[around] - self._expected(channel, suspect, offsets, around))[is_sound]

@@ -17,15 +17,19 @@ STILL = -1000.0
 """The level of a tick in which a channel is constant for a quarter of the time or more."""
 
 _BAND = (150, 4000)
+_HIGHEST_HARMONIC = 1600
+_PERIODS = np.arange(2.5, 12.6, 0.125) / 1000
+"""Seconds. They reach from a child's voice to a deep one, and stop short of mains hum."""
 
 
-def survey(audio: Array, tick: int, sample_rate: float) -> tuple[Array, Array, Array, Array]:
+def survey(audio: Array, tick: int, sample_rate: float) -> tuple[Array, ...]:
     """Measure whole stretches of `audio` (channel, sample). Returns:
 
     level (stretch, channel, tick): dB, from the mean of |X|^(1/2), so that a few tones count for little.
     tonality (stretch, channel): dB by which the plain power exceeds that. About 0 for white noise.
     likeness (stretch, channel, channel): per cent.
     sameness (stretch, channel, channel): size of the correlation of the slopes, per cent. 100 is a copy.
+    voicing (stretch, channel, tick): how periodic the sound is at the pitch of a voice, per cent.
     """
     frames = audio.reshape(len(audio), -1, TICKS, tick).swapaxes(0, 1)
     slopes = np.empty(frames.shape, np.float32)
@@ -50,7 +54,26 @@ def survey(audio: Array, tick: int, sample_rate: float) -> tuple[Array, Array, A
     changes = (roots / (means + np.float32(1e-18)) - 1) * weights
     likeness = np.rint(100 * _correlations(changes))
     sameness = np.floor(100 * np.abs(_correlations(slopes)) + 0.05)
-    return np.where(moving, level, STILL), tonality - 1.7, likeness, sameness
+    voicing = _voicing(magnitude[..., low - 2 :], np.arange(low, high) * sample_rate / tick)
+    return (
+        np.where(moving, level, STILL),
+        tonality - 1.7,
+        likeness,
+        sameness,
+        np.rint(100 * voicing.clip(0, 1)),
+    )
+
+
+def _voicing(magnitude: Array, hertz: Array) -> Array:
+    """The peak of the autocorrelation among a voice's periods, from `magnitude` (..., frequency).
+
+    Noise stays below 0.5. Pre-emphasis keeps rumble from counting, and the Hann window's own decline with
+    the lag is partly made up for.
+    """
+    low = hertz < _HIGHEST_HARMONIC
+    power = magnitude[..., low] ** 2 * hertz[low].astype(np.float32)
+    combs = np.cos(2 * np.pi * hertz[low, None] * _PERIODS) * np.exp((_PERIODS / 0.0175) ** 2)
+    return np.asarray((power @ combs.astype(np.float32)).max(axis=-1) / (power.sum(axis=-1) + 1e-30))
 
 
 def _correlations(values: Array) -> Array:

@@ -7,12 +7,11 @@ import numpy as np
 import pytest
 import soundfile
 import xarray as xr
+from screened import findings, prepared
 
-from unbraid.pipeline import InputError, Pipeline
+from unbraid.pipeline import InputError
 from unbraid.stages import Dereverberate
 from unbraid.workflows import separate
-from unbraid.workflows.io.audio.recording import Recording
-from unbraid.workflows.separation.preparation import prepare
 
 RATE = 8000
 SAMPLES = 6 * RATE
@@ -28,23 +27,6 @@ def talk(make_mixture):
     return images, np.float32(
         images.sum(axis=0) + 3e-4 * np.random.default_rng(0).standard_normal((4, SAMPLES))
     )
-
-
-def prepared(recording, rate=RATE, *, sync=False, workers=1):
-    """The preparation, and the audio that the method would see."""
-    opened = Recording.of(recording, rate)
-    audio = ("channel", "sample"), np.hstack(list(opened.blocks()))
-    data = xr.Dataset({"audio": audio}, attrs={"sample_rate": rate})
-
-    def run(stages):
-        return Pipeline(stages).run(data, workers=workers)
-
-    found = prepare(run, opened, sync=sync)
-    return found, run(found.before).load("audio")["audio"].values
-
-
-def findings(recording, rate=RATE):
-    return [(f["channel"], f["fault"], f["action"]) for f in prepared(recording, rate)[0].summary["findings"]]
 
 
 def spoiled(audio, channel, values, during=slice(None)):
