@@ -13,6 +13,7 @@ from unbraid.stages.variables import ACTIVE, FAULT
 from unbraid.workflows.io.sources import SourcesAsked
 from unbraid.workflows.methods import preparing
 from unbraid.workflows.methods.counting import counting_stages, up_to_the_count, with_counting
+from unbraid.workflows.methods.directions import with_directions
 from unbraid.workflows.methods.extras import check_options, with_extras, with_reference
 from unbraid.workflows.methods.found import Found
 from unbraid.workflows.methods.guiding import with_guide
@@ -117,7 +118,8 @@ def _method(recipe: Recipe, sources: int, found: Found) -> list[Stage]:
     if recipe.kind == "turns":
         if found.guide is None:
             recipe.check_unguided()
-        return chain if found.guide is None else with_guide(chain, sources, found.guide)
+        chain = chain if found.guide is None else with_guide(chain, sources, found.guide)
+        return chain if recipe.is_prepared else with_directions(chain, positions, found)
     if recipe.kind == "audio":
         chain += preparing.clear_of([AudioAsImages()], _names(chain))
     if recipe.is_prepared:

@@ -20,6 +20,7 @@ from unbraid.workflows.io.audio.scan import Scan
 from unbraid.workflows.io.guides import RecordingGuide, rttm_text
 from unbraid.workflows.methods.recipe import Recipe
 from unbraid.workflows.separation.counting import Count
+from unbraid.workflows.separation.directions import NO_DIRECTIONS, Directions
 from unbraid.workflows.separation.preparation import Preparation
 from unbraid.workflows.separation.quality import Assessment, assess, sampled
 
@@ -83,6 +84,11 @@ class Outcome:
         judge = functools.partial(_assess, arrays, self.prepared.channels, self.recording.sample_rate, used)
         return self.executor.call(judge)
 
+    @functools.cached_property
+    def directions(self) -> Directions | None:
+        """Of a meeting's talkers, if the geometry tells them."""
+        return Directions.of(self.result, self.plan.wiring.stages, self.order)
+
     def warnings(self, reference: int | None = None) -> list[str]:
         """All of them, for outputs as heard at that microphone."""
         reference = reference if self.beam_channel is None else self.beam_channel
@@ -92,6 +98,8 @@ class Outcome:
             doubts.append(
                 f"only {heard} of {len(self.order)} talkers were heard. The last outputs are silent."
             )
+        if self.recipe.is_meeting and self.recipe.positions_in(self.recording) and not self.directions:
+            doubts.append(NO_DIRECTIONS)
         doubts = [f"{self.recording.name}: {doubt}" for doubt in doubts]
         poor = self.scan.reference_warnings(reference) or self.prepared.reference_warnings(reference)
         return [*self.early_warnings, *poor, *doubts]
@@ -123,6 +131,10 @@ class Outcome:
             block[:] = at_input_level(block[order], self.scan.exponent)
         rest = separated.drop_vars(IMAGES.name).isel(source=order, missing_dims="ignore")
         ordered = xr.Dataset({IMAGES.name: IMAGES.label(images), **rest.data_vars}, rest.coords, attrs)
+        if directions := self.directions:
+            talkers = [directions.of_talker(source) for source in range(len(order))]
+            for key in talkers[0]:
+                ordered[key] = "source", np.array([each[key] for each in talkers], float)
         if self.has(BACKGROUND):
             ordered[BACKGROUND.name].data = at_input_level(ordered[BACKGROUND.name].data, self.scan.exponent)
         return ordered.assign_coords(speaker=("source", list(self.guide.speakers))) if self.guide else ordered

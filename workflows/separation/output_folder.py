@@ -194,13 +194,24 @@ def _write_turns(
 ) -> dict[str, str]:
     """Cut the turns from the talkers' files, and add them to `summary`. Returns their checksums."""
     found, bits = outcome.turns(name), 16 if output.name.endswith("16") else 24
-    cut = functools.partial(turns.write_turns, own, found, tracks, outcome.recording.sample_rate, bits=bits)
+    directions = outcome.directions
+    cut = functools.partial(
+        turns.write_turns,
+        own,
+        found,
+        tracks,
+        outcome.recording.sample_rate,
+        bits=bits,
+        fields=[directions.of_turns(found)] if directions else [],
+    )
     written = outcome.executor.call(cut)
     summary["turns"] = written.summary
     summary["warnings"] += written.warnings
     summary |= {"guide": {"digest": outcome.guide.listed}} if outcome.guide else {}
     for source, speaker in zip(summary["sources"], found.speakers, strict=True):
         source["speaker"] = speaker
+    for number, source in enumerate(summary["sources"]):
+        source |= directions.of_talker(number) if directions else {}
     return written.checksums
 
 

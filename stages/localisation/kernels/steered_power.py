@@ -104,4 +104,4 @@ def prevailing_azimuth(azimuths: Array, strengths: Array) -> float | None:
     offsets = (degrees - degrees[:, None] + 180) % 360 - 180
     near = votes * np.maximum(1 - (offsets / (2 * _AGREEMENT)) ** 2, 0)
     best = int(near.sum(axis=1).argmax())
-    return round(best + float(np.average(offsets[best], weights=near[best])), 1) % 360
+    return round((best + float(np.average(offsets[best], weights=near[best]))) % 360, 1) % 360

@@ -1,7 +1,7 @@
 """Cuts each turn from its speaker's track into a FLAC file."""
 
 import math
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -45,11 +45,13 @@ def write_turns(
     sample_rate: int,
     *,
     bits: int = 24,
+    fields: Sequence[Mapping[Turn, Mapping[str, Any]]] = (),
 ) -> WrittenTurns:
     """Write turns/*.flac, and then turns.json.
 
     tracks: for each of `guide.speakers`, a mono audio file or an array (sample), from `guide.start` on.
     bits: 24 or 16.
+    fields: what else is known of each turn, for turns.json.
 
     A turn whose samples are all zero, or not finite, has failed.
     """
@@ -80,7 +82,10 @@ def write_turns(
                     for block in blocks(turn):
                         append(output.encode(block[None], gain))
         checksums |= new.checksums
-    segments = [_segment(guide, turn, name) for turn, name in files]
+    segments = [
+        _segment(guide, turn, name) | {key: value for each in fields for key, value in each[turn].items()}
+        for turn, name in files
+    ]
     checksums[LISTING] = own.write(LISTING, listing_text(segments))
 
     failures = [
