@@ -7,8 +7,9 @@ from typing import TYPE_CHECKING, Any
 import click
 
 from unbraid.workflows.cli.command import Command, interruptible, say
-from unbraid.workflows.cli.evaluate import say_some, target_option
+from unbraid.workflows.cli.evaluate import say_some, target_option, turn_options
 from unbraid.workflows.cli.options import output_options, parse_bytes, selection_options, switch_options
+from unbraid.workflows.cli.transcribe import recogniser_options
 from unbraid.workflows.io.settings import parse_setting
 from unbraid.workflows.methods import DEFAULT, METHODS
 
@@ -44,7 +45,7 @@ def _alternatives(text: str) -> list[str]:
 @click.command(cls=Command, short_help="Set methods and settings side by side on a corpus.")
 @click.argument("corpus", metavar="FOLDER|MANIFEST")
 @click.option("--out", metavar="DIR", required=True, help="A folder or URL.")
-@click.option("--references", metavar="FOLDER|MANIFEST", help="The true sources, as for `evaluate DIR`.")
+@click.option("--references", metavar="PATH", help="The true sources or turns, as for `evaluate DIR`.")
 @click.option("--sources", metavar="N|auto", help="In each recording.  [default: as many as its references]")
 @click.option(
     "--method",
@@ -60,10 +61,14 @@ def _alternatives(text: str) -> list[str]:
     metavar="STAGE.PARAM=A,B,...",
     multiple=True,
     callback=_parse_grid,
-    help="Values to try; several make a grid. dereverb, noise and sync take false,true.",
+    help="Values to try; several make a grid. dereverb, noise, sync and guide take false,true.",
 )
-@click.option("--metric", metavar="NAME", help="The score to lead with, such as estoi.  [default: sdr]")
+@click.option(
+    "--metric", metavar="NAME", help="The score to lead with, such as estoi or cpwer.  [default: sdr, or der]"
+)
 @target_option
+@turn_options
+@recogniser_options
 @click.option(
     "--reports",
     metavar="N",

@@ -13,6 +13,7 @@ import pandas as pd
 from unbraid.pipeline import InputError
 from unbraid.pipeline.storage import Location
 from unbraid.workflows.comparison import wording
+from unbraid.workflows.comparison.entries import AS_REFERENCES, with_references
 from unbraid.workflows.comparison.page import PAGE, write_pages
 from unbraid.workflows.comparison.results import COLUMNS, QUALITY, Cell, Results
 from unbraid.workflows.comparison.together import separate_together
@@ -25,9 +26,11 @@ from unbraid.workflows.corpus.runner import CorpusRun
 from unbraid.workflows.corpus.status import corpus_status
 from unbraid.workflows.evaluation import tables
 from unbraid.workflows.evaluation.corpus import FILES, write_scores
-from unbraid.workflows.evaluation.references import References
 from unbraid.workflows.evaluation.scorer import Scorer
+from unbraid.workflows.evaluation.true_turns import TrueTurns
+from unbraid.workflows.evaluation.wording import ERROR_RATES
 from unbraid.workflows.evaluation.wording import table as aligned
+from unbraid.workflows.evaluation.words import can_score_words
 from unbraid.workflows.evaluation.workers import Workers
 from unbraid.workflows.inspection import html
 from unbraid.workflows.inspection.wording import counted
@@ -36,6 +39,8 @@ from unbraid.workflows.io.printable import printable
 from unbraid.workflows.io.sources import SourcesAsked, parse_sources
 from unbraid.workflows.methods import DEFAULT
 from unbraid.workflows.methods.recipe import Recipe
+from unbraid.workflows.transcription.recogniser import Recogniser
+from unbraid.workflows.transcription.transcribe import transcribe_folders
 
 if TYPE_CHECKING:
     from distributed import Client
@@ -44,7 +49,6 @@ TABLE = "comparison.csv"
 
 _LOG = logging.getLogger("unbraid")
 _OWNER = f"{STATE}/comparison"
-_AS_REFERENCES = -1  # In place of a number of sources.
 
 
 @dataclass(frozen=True, repr=False)
@@ -88,7 +92,12 @@ def compare(
     reference_channel: int | None = None,
     keep: Literal["all", "models"] | None = None,
     target: str | None = None,
+    collar: float | None = None,
+    uem: str | os.PathLike[str] | None = None,
+    normaliser: str | None = None,
     metric: str | None = None,
+    model: str | os.PathLike[str] | None = None,
+    language: str | None = None,
     reports: int = 0,
     workers: int | None = None,
     client: "Client | None" = None,
@@ -99,15 +108,19 @@ def compare(
     corpus: a folder or manifest, as for `separate_corpus`.
     sources: where the manifest does not say. By default, as many as a recording has references.
     out: gets a corpus run for each variant, comparison.csv, the scores, and the page index.html.
-    references, target: as for `evaluate_corpus`. Without references, estimated quality is compared.
+    references, target, collar, uem, normaliser: as for `evaluate_corpus`: true sources, or true turns.
+        Without references, estimated quality is compared.
     methods: names or Pipelines; or a dictionary of them, by the names that you want shown.
     workflows: TOML files of stages.
     grid: the values to try, as in `{"refilter.blend": [0.5, 1], "dereverb": [False, True]}`. Each method
         runs with every combination of the settings that it has.
     settings: fixed values, likewise for the methods that have them.
-    guide: who speaks when, for the variants of the meeting method.
+    guide: who speaks when, for the variants that can follow one. With `{"guide": [False, True]}` in the
+        grid, a method that can also do without runs both ways.
     keep: leave each recording's store, with "all" stages or the "models", for later calls to borrow from.
-    metric: the score that the table and the page lead with; "sdr" by default.
+    metric: the score that the table and the page lead with; by default "sdr", or against turns "der".
+        "cpwer" and "tcpwer" have every variant transcribed.
+    model, language: for that, as for `transcribe`.
     reports: draw every stage of this many recordings, those on which the variants differ most. It
         keeps the models.
 
@@ -118,12 +131,30 @@ def compare(
     options = Recipe.options_among(locals())
     del options["settings"]
     folder = Location.of(out)
-    metric = _check_options(metric, reports, target, has_references=references is not None)
+    _check_options(
+        metric, reports, has_references=references is not None, rules=[target, collar, uem, normaliser]
+    )
+    scorer = (
+        None
+        if references is None
+        else Scorer.of(
+            references,
+            folder,
+            target=target,
+            channel=reference_channel,
+            collar=collar,
+            uem=uem,
+            normaliser=normaliser,
+            wants_turns=metric in tables.TURN_METRICS,
+        )
+    )
+    metric = _leading_metric(metric, scorer)
+    recogniser = _recogniser(metric, scorer, model, language)
+    options |= {"rttm": True} if scorer and scorer.scores_turns else {}
     keep = keep or ("models" if reports else None)
     default = "meeting" if guide else DEFAULT
     variants = make_variants(methods, workflows, grid or {}, settings or {}, default, **options)
-    truth = None if references is None else References.read(references, folder, target)
-    count = parse_sources(sources) if sources is not None else _AS_REFERENCES if truth else None
+    count = parse_sources(sources) if sources is not None else AS_REFERENCES if scorer else None
     if not any(v.recipe.limits.needs_sources and not v.recipe.needs_guide for v in variants):
         count = count or 1  # No variant will need it.
     entries = read_corpus(
@@ -138,9 +169,11 @@ def compare(
         guide=guide,
         takes_turns=any(variant.recipe.is_meeting for variant in variants),
     )
-    if guide and not any(variant.recipe.is_meeting for variant in variants):
+    if guide and not any(variant.takes_guide for variant in variants):
         raise InputError("None of the variants can follow a guide. Add --method meeting.")
-    entries = _with_references(entries, truth) if truth else entries
+    if "guide" in (grid or {}) and not any(entry.guide for entry in entries):
+        raise InputError("To compare guided with blind separation, give --guide.")
+    entries = with_references(entries, scorer.references) if scorer else entries
     _check_folder(folder)
     stores, runs = dict.fromkeys([*(variant.folder for variant in variants), *_earlier_variants(folder)]), {}
     for variant in by_likeness(variants):
@@ -148,17 +181,22 @@ def compare(
         shared = tuple(folder / name for name in stores if name != variant.folder)
         runs[variant.name] = _planned(variant, replace(request, shared=shared), entries)
 
+    if recogniser and not (folder / _OWNER).exists():
+        recogniser.load()  # A wrong name must not come to light after hours of separating.
+
     with contextlib.ExitStack() as stack:
         cluster = Workers(stack, workers, client, memory_limit)
         stack.enter_context((folder / _OWNER).locked())
         (folder / _OWNER / "owner").write(b"unbraid")  # An object store has no empty folders.
         cells = _separate(runs, cluster)
-        if truth:
-            _score(cells, variants, Scorer(truth, reference_channel), folder, cluster)
+        if recogniser:
+            _transcribe(cells, variants, recogniser, folder)
+        if scorer:
+            _score(cells, variants, scorer, folder, cluster)
         if warned := sum(any(cell.warnings for cell in each.values()) for each in cells.values()):
             _LOG.warning("%d of the recordings have warnings; their pages list them.", warned)
         results = Results(folder, variants, cells, metric)
-        _write_tables(results)
+        _write_tables(results, scorer)
         write_pages(results, reports, cluster)
     rows = [
         {"id": key, "variant": name, **cell.scores, "seconds": cell.row["seconds"]}
@@ -174,32 +212,40 @@ def compare(
     )
 
 
-def _check_options(metric: str | None, reports: int, target: str | None, *, has_references: bool) -> str:
-    """Returns the metric."""
-    if metric not in (None, *tables.METRICS):
-        raise InputError(f"The metric must be one of {', '.join(tables.METRICS)}, not {metric!r}.")
-    if (metric or target) and not has_references:
+def _check_options(metric: str | None, reports: int, *, has_references: bool, rules: Sequence[Any]) -> None:
+    """rules: the options that say how to score."""
+    if metric not in (None, *(known := (*tables.METRICS, *tables.TURN_METRICS))):
+        raise InputError(f"The metric must be one of {', '.join(known)}, not {metric!r}.")
+    if not has_references and any(each is not None for each in (metric, *rules)):
         raise InputError(
-            "A metric or a target needs references. Without them, estimated quality is compared."
+            "A metric, or a rule of scoring, needs references. Without them, estimated quality is compared."
         )
     if not isinstance(reports, int) or reports < 0:
         raise InputError(f"reports must be a number of recordings, not {reports!r}.")
-    return (metric or "sdr") if has_references else QUALITY
 
 
-def _with_references(entries: Sequence[Entry], references: References) -> list[Entry]:
-    """The true mixtures, each with a number of sources. None may lack references: hours would be wasted."""
-    paths = {entry.id: entry.inputs[0] if isinstance(entry.inputs[0], str) else None for entry in entries}
-    mixtures = [entry for entry in entries if not references.include(paths[entry.id] or "")]
-    if not mixtures:
-        raise InputError("All the recordings are references themselves. Give the mixtures as the corpus.")
-    for index, entry in enumerate(mixtures):
-        try:
-            true = references.of(entry.id, paths[entry.id], is_alone=len(mixtures) == 1)
-        except InputError as error:
-            raise InputError(f"The recording {entry.id} cannot be scored: {error}") from error
-        mixtures[index] = replace(entry, sources=len(true)) if entry.sources == _AS_REFERENCES else entry
-    return mixtures
+def _leading_metric(metric: str | None, scorer: Scorer | None) -> str:
+    if scorer is None:
+        return QUALITY
+    if metric not in (None, *scorer.metrics):
+        raise InputError(f"The references are turns, and {metric} needs true sources. Use der or cpwer.")
+    return metric or scorer.metrics[0]
+
+
+def _recogniser(
+    metric: str, scorer: Scorer | None, model: str | os.PathLike[str] | None, language: str | None
+) -> Recogniser | None:
+    """The one that the metric needs, if any."""
+    if not (scorer and isinstance(scorer.references, TrueTurns) and ERROR_RATES[metric] == "words"):
+        if model or language:
+            raise InputError("A model and a language are for --metric cpwer or tcpwer.")
+        return None
+    guide = scorer.references.guide
+    if not any(turn.text for turns in guide.recordings.values() for turn in turns):
+        raise InputError(f"{guide.name} has no words, which {metric} needs. Use --metric der.")
+    if not can_score_words():
+        raise InputError(f"The metric {metric} needs meeteval: pip install 'unbraid[recognition]'")
+    return Recogniser.of(model, language)
 
 
 def _check_folder(out: Location) -> None:
@@ -215,7 +261,7 @@ def _earlier_variants(out: Location) -> list[str]:
 
 def _planned(variant: Variant, request: Request, entries: list[Entry]) -> CorpusRun:
     """A guide is for the variants that can follow one."""
-    is_guided = variant.recipe.is_meeting
+    is_guided = variant.takes_guide
     try:
         if not is_guided:
             entries = [replace(entry, guide=None) for entry in entries]
@@ -223,7 +269,7 @@ def _planned(variant: Variant, request: Request, entries: list[Entry]) -> Corpus
             variant.recipe.check_unguided()
         if variant.recipe.limits.needs_sources and not all(entry.sources or entry.guide for entry in entries):
             raise InputError("it takes no guide, so it needs a number of sources. Add --sources.")
-        check_replaceable(request.out, turns=is_guided)
+        check_replaceable(request.out, turns=variant.recipe.is_meeting)
         return CorpusRun(request, entries, request.digests(entries), (1, 1))
     except InputError as error:
         raise InputError(f"{variant.name}: {error}") from error
@@ -255,6 +301,20 @@ def _separate(runs: Mapping[str, CorpusRun], workers: Workers) -> dict[str, dict
     return cells
 
 
+def _transcribe(
+    cells: Mapping[str, Mapping[str, Cell]],
+    variants: Sequence[Variant],
+    recogniser: Recogniser,
+    out: Location,
+) -> None:
+    """Adds the failures to `cells`."""
+    for variant in variants:
+        done = {key: out / variant.folder / key for key, each in cells.items() if each[variant.name].scores}
+        for key, cause in transcribe_folders(done, recogniser)[1].items():
+            cell = cells[key][variant.name]
+            cell.scores, cell.error = {}, f"Not transcribed: {cause}"
+
+
 def _score(
     cells: Mapping[str, Mapping[str, Cell]],
     variants: Sequence[Variant],
@@ -279,13 +339,13 @@ def _score(
                 cell.scores, cell.error = {}, f"Not scored: {outcome['error']}"
 
 
-def _write_tables(results: Results) -> None:
+def _write_tables(results: Results, scorer: Scorer | None) -> None:
     tables.write_csv(results.out / TABLE, COLUMNS, results.table)
     rows: list[Row] = [
         {"variant": name, "id": key} | row
         for key, each in results.cells.items()
         for name, cell in each.items()
-        for row in ([cell.scores] if results.metric == QUALITY else cell.sources)
+        for row in (cell.sources if scorer else [cell.scores])
     ]
-    columns = ("id", QUALITY) if results.metric == QUALITY else tables.COLUMNS
+    columns = scorer.columns if scorer else ("id", QUALITY)
     write_scores(results.out, ("variant", *columns), rows)

@@ -3,7 +3,7 @@
 import functools
 import logging
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -32,7 +32,7 @@ def write_pages(results: Results, reports: int, workers: Workers) -> None:
         dict.fromkeys([*order[:reports], *(order[round(n)] for n in np.linspace(0, len(order) - 1, count))])
     )
     files = {key: results.out / RECORDINGS / html.report_name(key) for key in shown}
-    drawn = _draw_reports(results, order[:reports], workers)
+    drawn = _draw_reports(results, {key: files[key] for key in order[:reports]}, workers)
     for key, file in files.items():
         html.check_replaceable(file)
         file.write(_recording_page(results, key, file, drawn).encode())
@@ -48,7 +48,13 @@ def write_pages(results: Results, reports: int, workers: Workers) -> None:
         table=wording.table(results),
         notes=wording.notes(results),
         rows=rows,
-        best=max((row for row in rows if row["recordings"]), key=lambda row: row["mean"], default=None),
+        best=max(
+            (row for row in rows if row["recordings"]),
+            key=lambda row: results.gain(row["mean"]),
+            default=None,
+        ),
+        overlap_note=wording.overlap_note(rows),
+        reused={row["variant"]: _reused(results, row) for row in rows},
         values=_plot(results, rows, shown, results.value, ("mean", "low", "high")),
         differences=_plot(
             results, rows[1:], shown, results.difference, ("difference", "difference_low", "difference_high")
@@ -59,6 +65,13 @@ def write_pages(results: Results, reports: int, workers: Workers) -> None:
         is_estimated=results.metric == QUALITY,
     )
     page.write(text.encode())
+
+
+def _reused(results: Results, row: Row) -> tuple[int, int]:
+    """How many of its stages a variant took over from others, and how many it has, in the first recording."""
+    summary = read_result(results.out / row["folder"] / results.common[0]) if results.common else None
+    states = [stage["status"] for stage in (summary or {}).get("stages", [])]
+    return sum(state in ("reused", "copied") for state in states), len(states)
 
 
 def _plot(
@@ -108,7 +121,8 @@ def _recording_page(results: Results, key: str, page: Location, drawn: set[Locat
         cell, folder = results.cells[key][variant.name], results.out / variant.folder / key
         if inputs is None and (summary := read_result(folder)):
             inputs = [Location(file) for file in summary["input"]["files"][:1]]
-        sources = cell.sources or [{"estimate": file} for file in cell.row.get("files", [])]
+        files = [{"estimate": file} for file in cell.row.get("files", [])]
+        sources = files if results.is_of_turns else cell.sources or files
         cards.append(
             {
                 "name": variant.name,
@@ -128,15 +142,23 @@ def _recording_page(results: Results, key: str, page: Location, drawn: set[Locat
     )
 
 
-def _draw_reports(results: Results, keys: Sequence[str], workers: Workers) -> set[Location]:
-    folders = [
-        results.out / variant.folder / key
-        for key in keys
+def _draw_reports(results: Results, pages: Mapping[str, Location], workers: Workers) -> set[Location]:
+    """For the recordings whose own `pages` are given. Returns the reports that were written."""
+    calls = [
+        functools.partial(
+            _draw,
+            results.out / variant.folder / key,
+            recording=key,
+            variant=variant.name,
+            scores=wording.true_scores(results, key, variant.name),
+            links={"Comparison": results.out / PAGE, "Recording": page},
+        )
+        for key, page in pages.items()
         for variant in results.variants
         if results.cells[key][variant.name].row["status"] == "done"
     ]
     drawn = set()
-    for outcome in workers.map([functools.partial(_draw, each, results.out / PAGE) for each in folders], 2):
+    for outcome in workers.map(calls, 2):
         if outcome["error"]:
             logging.getLogger("unbraid").warning("%s was not drawn: %s", outcome["file"], outcome["error"])
         else:
@@ -144,14 +166,14 @@ def _draw_reports(results: Results, keys: Sequence[str], workers: Workers) -> se
     return drawn
 
 
-def _draw(folder: Location, comparison: Location) -> Row:
-    from unbraid.workflows.inspection.page import run_page  # It loads matplotlib.
+def _draw(folder: Location, **compared: Any) -> Row:
+    from unbraid.workflows.inspection.page import Compared, run_page  # It loads matplotlib.
     from unbraid.workflows.inspection.stored import StoredRun
 
     file = folder / REPORT
     try:
         html.check_replaceable(file)
-        file.write(run_page(StoredRun.open(folder), page=file, corpus=comparison).encode())
+        file.write(run_page(StoredRun.open(folder), page=file, compared=Compared(**compared)).encode())
     except UnbraidError as error:
         return {"file": file, "error": str(error)}
     return {"file": file, "error": None}

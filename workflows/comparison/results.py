@@ -7,7 +7,8 @@ from dataclasses import dataclass, field
 from unbraid.pipeline.storage import Location
 from unbraid.workflows.comparison.variants import Variant
 from unbraid.workflows.corpus.journal import Row
-from unbraid.workflows.evaluation.tables import METRICS, Mean
+from unbraid.workflows.evaluation.tables import METRICS, Mean, corpus_mean, weights
+from unbraid.workflows.evaluation.wording import ERROR_RATES
 
 QUALITY = "quality"
 COLUMNS = (
@@ -23,7 +24,7 @@ class Cell:
     row: Row
     """As in results.jsonl."""
     scores: dict[str, float] = field(default_factory=dict)
-    """Means over its sources. Empty if it has an `error`."""
+    """Means over its sources, or its error rates. Empty if it has an `error`."""
     sources: list[Row] = field(default_factory=list)
     """As in scores.jsonl."""
     warnings: list[str] = field(default_factory=list)
@@ -41,9 +42,22 @@ class Results:
     metric: str
     """The one that is shown first."""
 
-    @property
+    @functools.cached_property
     def metrics(self) -> tuple[str, ...]:
-        return (QUALITY,) if self.metric == QUALITY else (*METRICS, QUALITY)
+        if not self.is_of_turns:
+            return (QUALITY,) if self.metric == QUALITY else (*METRICS, QUALITY)
+        scores = [cell.scores for cells in self.cells.values() for cell in cells.values()]
+        known = {name for each in scores for name, value in each.items() if math.isfinite(value)}
+        return tuple(name for name in ERROR_RATES if name in known or name == self.metric)
+
+    @property
+    def is_of_turns(self) -> bool:
+        """Whether the metrics are error rates: totals and not means, of which the lower is the better."""
+        return self.metric in ERROR_RATES
+
+    def gain(self, difference: float) -> float:
+        """A difference with the sign that makes positive better."""
+        return -difference if self.is_of_turns else difference
 
     @functools.cached_property
     def usable(self) -> list[str]:
@@ -85,11 +99,15 @@ class Results:
         known = [
             key for key in self.common if all(math.isfinite(self.value(key, v, metric)) for v in self.usable)
         ]
-        mean = Mean.of(self.value(key, name, metric) for key in known)
+        mean = corpus_mean(metric, [self.cells[key][name].scores for key in known])
         differences = [self.difference(key, name, metric) for key in known if name != self.usable[0]]
+        paired = Mean.of(
+            differences, weights(metric, [self.cells[key][self.usable[0]].scores for key in known])
+        )
+        gains = list(map(self.gain, differences))
         values = (
-            *(name, metric, *mean[:3], *Mean.of(differences)[:3]),
-            *(sum(x > 0 for x in differences), sum(x < 0 for x in differences), mean.recordings),
+            *(name, metric, *mean[:3], *paired[:3]),
+            *(sum(x > 0 for x in gains), sum(x < 0 for x in gains), mean.recordings),
             *(sum(bool(cell.error) for cell in own), sum(cell.row.get("seconds", 0.0) for cell in own)),
             variant.folder,
         )

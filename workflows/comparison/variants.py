@@ -17,7 +17,7 @@ from unbraid.workflows.methods.assembly import sketch
 from unbraid.workflows.methods.recipe import Recipe
 
 MOST_VARIANTS = 100
-SWITCHES = ("dereverb", "noise", "sync")
+SWITCHES = ("dereverb", "noise", "sync", "guide")
 """Options that a grid may vary like a setting."""
 
 Methods = Sequence[str | Pipeline] | Mapping[str, str | Pipeline]
@@ -29,6 +29,12 @@ class Variant:
 
     name: str
     recipe: Recipe
+    is_blind: bool = False
+    """Whether it goes without the guide, although it could follow one."""
+
+    @property
+    def takes_guide(self) -> bool:
+        return self.recipe.is_meeting and not self.is_blind
 
     @property
     def folder(self) -> str:
@@ -62,8 +68,9 @@ def make_variants(
             raise InputError(f"{key} is true or false, as in {key}=false,true.")
 
     bases = _bases(methods or ([] if workflows else [default]), workflows)
-    chains = [_stages(Recipe.of(**keyword, **options)) for _, keyword in bases]
-    known = [{f"{stage.name}.{key}" for stage in chain for key in stage.parameters} for chain in chains]
+    known = [_settings_of(Recipe.of(**keyword, **options)) for _, keyword in bases]
+    if "guide" in values and not any("guide" in own for own in known):
+        raise InputError("None of the methods works both with a guide and without. Add --method meeting.")
     # What no method has, such as a setting of the counting, is for all. A mistake is then refused by name.
     common = values.keys() - set().union(*known)
     keys = [[key for key in values if key in own or key in common] for own in known]
@@ -76,8 +83,9 @@ def make_variants(
             chosen = dict(zip(own, combination, strict=True))
             varied = [f"{key}={_text(value)}" for key, value in chosen.items() if len(values[key]) > 1]
             switches = {key: chosen.pop(key) for key in SWITCHES if key in chosen}
+            is_blind = not switches.pop("guide", True)
             recipe = Recipe.of(**keyword, **(options | switches), settings=chosen)
-            variants.append(Variant(" ".join([name, *varied]), recipe))
+            variants.append(Variant(" ".join([name, *varied]), recipe, is_blind))
     for one, other in itertools.combinations(variants, 2):
         if one.name == other.name:
             raise InputError(f"The variant {one.name} is given twice. Leave one out.")
@@ -111,6 +119,12 @@ def by_likeness(variants: Sequence[Variant]) -> list[Variant]:
         return [first.setdefault(start, len(first)) for start in itertools.accumulate(steps)]
 
     return sorted(variants, key=place)
+
+
+def _settings_of(recipe: Recipe) -> set[str]:
+    """Its stages' parameters; and "guide", if it can do with one or without."""
+    settings = {f"{stage.name}.{key}" for stage in _stages(recipe) for key in stage.parameters}
+    return settings | {"guide"} if recipe.is_meeting and not recipe.needs_guide else settings
 
 
 def _stages(recipe: Recipe) -> list[Stage]:

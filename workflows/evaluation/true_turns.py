@@ -16,6 +16,8 @@ from unbraid.workflows.io.guides.rttm import from_field
 from unbraid.workflows.io.guides.turn import LARGEST, parse_name, parse_time
 from unbraid.workflows.io.text import at_line, numbered_lines, read_text
 
+_FOREVER = 1e9  # Seconds, in place of an end that is that of the recording.
+
 
 @dataclass(frozen=True)
 class Truth:
@@ -55,10 +57,10 @@ class TrueTurns:
     def truth(self, names: Sequence[str], span: Span, *, is_alone: bool) -> Truth:
         """For the recording with this id and these files, of which `span` was separated."""
         start, end = span
-        found = self.guide.turns_of(names, end - start, start, alone=is_alone, whole=None)
-        listed = self.guide.recordings.get(found.recording) or next(iter(self.guide.recordings.values()))
+        found = self.guide.turns_of(names, end - start, start, alone=is_alone)
+        listed = self.guide.recordings[self._key(names)]
         turns = tuple(
-            Turn(t.speaker, t.start, min(t.end, 1e9), text=t.text) for t in listed if t.end > t.start
+            Turn(t.speaker, t.start, min(t.end, _FOREVER), text=t.text) for t in listed if t.end > t.start
         )
         if self.uem is None:
             return Truth(turns, (span,), found.warnings)
@@ -67,6 +69,16 @@ class TrueTurns:
             raise InputError(f"the UEM does not list {found.recording!r}. Add a line for it.")
         scored = tuple((max(a, start), min(b, end)) for a, b in self.uem[key] if a < end and b > start)
         return Truth(turns, scored, found.warnings)
+
+    def speakers(self, names: Sequence[str], start: float, end: float | None, *, is_alone: bool) -> int:
+        """How many speak between these seconds. It refuses what `truth` would."""
+        truth = self.truth(names, (start, _FOREVER if end is None else end), is_alone=is_alone)
+        return len({t.speaker for t in truth.turns if t.end > start and (end is None or t.start < end)})
+
+    def _key(self, names: Sequence[str]) -> str:
+        """Of a recording that the guide lists, or else of its only one."""
+        key = self.guide.find(names)
+        return next(iter(self.guide.recordings)) if key is None else key
 
 
 def read_uem(location: Location) -> dict[str, list[Span]]:

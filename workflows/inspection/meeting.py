@@ -4,7 +4,7 @@ import itertools
 from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Self
+from typing import Any, Self
 
 import numpy as np
 
@@ -27,6 +27,8 @@ class SpokenTurn:
     words: str
     file: str | None
     """Within the output folder. None if the turn failed."""
+    azimuth: float | None = None
+    """Degrees, if the geometry was given."""
 
     @property
     def seconds(self) -> float:
@@ -74,9 +76,13 @@ class Meeting:
         talking = self._talking.sum(axis=0)
         return float(_best_window(talking, round(seconds / self._step)) * self._step)
 
+    def talked_over(self, turn: SpokenTurn) -> float:
+        """The share of the whole turn in which others talk too."""
+        return float(self._others_talk(turn).mean())
+
     def clip(self, turn: SpokenTurn, longest: float) -> tuple[float, float, float]:
         """The start and end of the part of a turn that others talk over most, and the share that they do."""
-        others = np.delete(self._talking[:, self._cells(turn)], turn.source, axis=0).sum(axis=0) > 0
+        others = self._others_talk(turn)
         cells = max(round(longest / self._step), 1)
         first = _best_window(others, cells)
         start = max(min(turn.start + first * self._step, turn.end - longest), turn.start)
@@ -103,6 +109,10 @@ class Meeting:
         """Seconds in a cell of `_talking`."""
         return max(0.01, (self.end - self.start) / 500_000)
 
+    def _others_talk(self, turn: SpokenTurn) -> Array:
+        """(cell of the turn) bool."""
+        return np.asarray(np.delete(self._talking[:, self._cells(turn)], turn.source, axis=0).any(axis=0))
+
     def _cells(self, turn: SpokenTurn) -> slice:
         first, last = (round((time - self.start) / self._step) for time in (turn.start, turn.end))
         first = min(max(first, 0), round((self.end - self.start) / self._step) - 1)
@@ -117,8 +127,13 @@ class Meeting:
         return talking
 
 
-def _what(segment: dict[str, str]) -> tuple[str, str | None]:
-    return segment.get("words", ""), segment.get("audio_path")
+def _what(segment: dict[str, Any]) -> tuple[str, str | None, float | None]:
+    azimuth = segment.get("azimuth_deg")
+    return (
+        segment.get("words", ""),
+        segment.get("audio_path"),
+        azimuth if isinstance(azimuth, float) else None,
+    )
 
 
 def _best_window(values: Array, length: int) -> int:

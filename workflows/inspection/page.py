@@ -43,12 +43,25 @@ class Section:
         return " ".join(sentence[0].replace("`", "").split()) if sentence else ""
 
 
+@dataclass(frozen=True)
+class Compared:
+    """A run's place in a comparison."""
+
+    recording: str
+    variant: str
+    scores: list[tuple[str, str]]
+    """The value and the label of each score against the references, as text."""
+    links: dict[str, Location]
+    """The comparison's pages, by their labels."""
+
+
 def run_page(
     run: StoredRun,
     references: Any = None,
     start: float | None = None,
     page: Location | None = None,
     corpus: Location | None = None,
+    compared: Compared | None = None,
 ) -> str:
     """The HTML. Damaged stages are reported on the page, and the rest is still drawn.
 
@@ -66,7 +79,11 @@ def run_page(
     return html.render(
         "run.html",
         run=run,
-        title=_title(run),
+        title=f"{compared.recording} under {compared.variant}" if compared else _title(run),
+        compared=compared,
+        links={label: html.link(to, page) for label, to in compared.links.items()}
+        if compared and page
+        else {},
         sound=sound,
         **heard,
         plot_area=(style.LEFT, style.BESIDE_BAR),
@@ -89,6 +106,16 @@ def _title(run: StoredRun) -> str:
 
 def _drawn(kind: catalogue.Kind, *arguments: Any) -> dict[str, Any]:
     return html.picture(kind.figure(*arguments)) | {"kind": kind}
+
+
+def _of_stage(kind: catalogue.Kind, view: View) -> dict[str, Any]:
+    """A picture, with the start and end of the `excerpt` if its time axis shows no more than that."""
+    figure = kind.figure(view)
+    spans = [axes.get_xlim() for axes in figure.axes if axes.get_xlabel() == "Time (s)"]
+    first, last = view.sound.seconds
+    margin = 0.1 * (last - first)
+    is_excerpt = view.sound.is_excerpt and any(first - margin <= a and b <= last + margin for a, b in spans)
+    return html.picture(figure) | {"kind": kind, "excerpt": view.sound.seconds if is_excerpt else None}
 
 
 def _heard(sound: Sound, page: Location | None) -> dict[str, Any]:
@@ -147,7 +174,7 @@ def _sections(sound: Sound, room: int) -> list[Section]:
             section.findings += findings(view)
             for kind in _without_repeats(view, steps):
                 if room > 0:
-                    section.pictures.append(_drawn(kind, view))
+                    section.pictures.append(_of_stage(kind, view))
                     room -= len(section.pictures[-1]["url"])
                 else:
                     section.folded = not section.pictures

@@ -12,6 +12,7 @@ from urllib.parse import unquote
 import numpy as np
 import pytest
 import soundfile
+from conversations import converse
 
 from unbraid.workflows import evaluate
 from unbraid.workflows.methods import METHODS
@@ -221,9 +222,36 @@ def test_a_meeting_has_a_timeline_and_its_turns_before_and_after(cli, visit, con
     page.locator(".zoom").fill("100")
     assert page.locator(".lane").first.bounding_box()["width"] == pytest.approx(2 * lane["width"], abs=2)
 
+    def chosen_after(*keys):
+        for key in keys:
+            page.locator(".lanes").press(key)
+        return re.search(r"\d:\S+ to", page.locator(".chosen").text_content())[0]
+
+    assert chosen_after("ArrowRight") == "0:04.2 to"
+    assert chosen_after("ArrowUp") == "0:01.8 to"
+    assert chosen_after("Home", "ArrowLeft") == "0:01.0 to"
+    assert chosen_after("End") == "0:04.2 to"
+    for zoom in ("0", "100"):  # The last turn would leave the view if zooming kept the middle.
+        page.locator(".zoom").fill(zoom)
+    view, box = page.locator(".lanes").bounding_box(), page.locator(".selected").bounding_box()
+    assert view["x"] <= box["x"] < box["x"] + box["width"] <= view["x"] + view["width"]
+
     cli("inspect", out, "--report", file, "--start", 3.1)
     assert len(clips(file)) == 2
     (out / "source_1.wav").unlink()
     assert cli("inspect", out, "--report", file).exit_code == 0
     assert "source_1.wav: cannot be read" in file.read_text()
     assert file.read_text().count("data-file=") == 3
+
+
+def test_a_long_meetings_excerpts_say_that_they_are(cli, tmp_path):
+    audio = converse([(0, 1, 21, 0), (1, 10, 15, 120)], 30, channels=2)[0].audio.values
+    soundfile.write(tmp_path / "mix.wav", audio.T, 8000)
+    (tmp_path / "guide.csv").write_text("speaker,start,end\nAnn,1,21\nBob,10,15\n")
+    options = "--guide", tmp_path / "guide.csv", "--workers", 1, "--out", tmp_path / "out"
+    assert cli("separate", tmp_path / "mix.wav", *options).exit_code == 0
+    assert cli("inspect", tmp_path / "out", "--report", tmp_path / "page.html").exit_code == 0
+    text = (tmp_path / "page.html").read_text()
+    assert "0:01.0 to 0:21.0 · 25% talked over" in text
+    assert re.search(r"An excerpt of 6.0 s from 0:09.0, of which 83% is talked over", text)
+    assert re.search(r'<h4>[^<]+ <small class="excerpt">an excerpt, \d+ to \d+ s', text)

@@ -43,19 +43,25 @@ for (const timeline of document.querySelectorAll(".timeline")) {
       ticks.append(element("span", { textContent: clock(time), style: `left: ${(time - start) / perPixel}px` }));
     }
   };
+  // Places are shares of the recording's length.
+  const left = (turn) => parseFloat(turn.style.left) / 100;
+  const middle = (turn) => left(turn) + parseFloat(turn.style.width) / 200;
+  const centreOn = (place) => (lanes.scrollLeft = place * lanes.scrollWidth - lanes.clientWidth / 2);
+  const viewed = () => (lanes.scrollLeft + lanes.clientWidth / 2) / lanes.scrollWidth;
+  const turns = [...lanes.querySelectorAll(".lane i")].sort((a, b) => left(a) - left(b));
+  let selected;
   zoom.addEventListener("input", () => {
-    const middle = (lanes.scrollLeft + lanes.clientWidth / 2) / lanes.scrollWidth;
+    const place = selected ? middle(selected) : viewed();
     const most = Math.max(seconds / 20, 2); // Down to 20 s across.
     lanes.firstElementChild.style.width = `${100 * most ** (zoom.value / 100)}%`;
-    lanes.scrollLeft = middle * lanes.scrollWidth - lanes.clientWidth / 2;
+    centreOn(place);
     drawTicks();
   });
   lanes.addEventListener("scroll", drawTicks);
   new ResizeObserver(drawTicks).observe(lanes);
-  lanes.addEventListener("click", ({ target: turn }) => {
-    if (!turn.matches(".lane i")) return;
-    lanes.querySelector(".selected")?.classList.remove("selected");
-    turn.classList.add("selected");
+  const choose = (turn) => {
+    selected?.classList.remove("selected");
+    (selected = turn).classList.add("selected");
     const { file, heard } = turn.dataset;
     const { folder } = timeline.dataset;
     const address = file && folder && `${folder}/${file.split("/").map(encodeURIComponent).join("/")}`;
@@ -66,6 +72,32 @@ for (const timeline of document.querySelectorAll(".timeline")) {
       " ",
       heard ? element("a", { href: `#${heard}`, textContent: "Before and after" }) : "",
     );
+  };
+  lanes.addEventListener("click", ({ target }) => target.matches(".lane i") && choose(target));
+
+  const nearest = (among, place) =>
+    among.reduce((a, b) => (Math.abs(middle(b) - place) < Math.abs(middle(a) - place) ? b : a), among[0]);
+  const inNextLane = (step) => {
+    const used = [...lanes.querySelectorAll(".lane:has(i)")];
+    return nearest([...(used[used.indexOf(selected.parentNode) + step]?.children ?? [])], middle(selected));
+  };
+  const moves = {
+    ArrowLeft: () => turns[turns.indexOf(selected) - 1],
+    ArrowRight: () => turns[turns.indexOf(selected) + 1],
+    ArrowUp: () => inNextLane(-1),
+    ArrowDown: () => inNextLane(1),
+    Home: () => turns[0],
+    End: () => turns.at(-1),
+  };
+  lanes.addEventListener("keydown", (event) => {
+    if (event.key === "Enter" && selected) return [...chosen.querySelectorAll("a")].at(-1)?.click();
+    if (!(event.key in moves) || event.altKey || event.ctrlKey || event.metaKey) return;
+    event.preventDefault();
+    const firstInView = () => turns.find((turn) => middle(turn) * lanes.scrollWidth >= lanes.scrollLeft);
+    const turn = !selected && event.key.startsWith("Arrow") ? firstInView() : moves[event.key]();
+    if (!turn) return;
+    choose(turn);
+    if (Math.abs(middle(turn) - viewed()) * lanes.scrollWidth > 0.4 * lanes.clientWidth) centreOn(middle(turn));
   });
 }
 
