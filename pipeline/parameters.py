@@ -8,6 +8,7 @@ import sys
 import types
 import typing
 from dataclasses import dataclass, fields
+from pathlib import Path
 from typing import Annotated, Any, Literal
 
 import numpy as np
@@ -91,12 +92,15 @@ def _checked_scalar(label: str, value: Any, kind: Any) -> Any:
         return float(value)
     if kind is str and isinstance(value, str | os.PathLike):
         return os.fspath(value)
+    if kind is Path and isinstance(value, str | os.PathLike) and os.fspath(value):
+        return Path(value).expanduser().absolute()  # Workers may have another working folder.
     if (kind is bool and isinstance(value, bool)) or (kind is type(None) and value is None):
         return value
     wanted = {
         int: "a whole number",
         float: "a number",
         str: "text",
+        Path: "the path of a file or folder",
         bool: "true or false",
         type(None): "none",
     }

@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, Any
 import xarray as xr
 
 from unbraid.pipeline.errors import InputError, WiringError, unknown_name
-from unbraid.pipeline.execution import Runner, Source, call, make_budget, make_executor
+from unbraid.pipeline.execution import Runner, Source, call, check_dataset, make_budget, make_executor
 from unbraid.pipeline.planning import BEFORE, Keep, make_plan, wire
 from unbraid.pipeline.progress import Listener
 from unbraid.pipeline.result import Result
@@ -116,6 +116,8 @@ class Pipeline:
         progress: called with a `Progress` at each step.
         """
         executor = make_executor(workers, client)
+        if not isinstance(data, Source):
+            check_dataset(self.stages, data)
         source = data if isinstance(data, Source) else Source.of(data)
         budget = make_budget(executor, memory_limit, stored=store is not None, keep=keep)
         plan = make_plan(self.stages, source.layout, budget, until=until or None)

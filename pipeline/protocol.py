@@ -1,19 +1,25 @@
 """What the planner and the tasks ask of a stage. `Stage` adds running one."""
 
+import functools
 import inspect
+import os
 from collections.abc import Hashable, Mapping
 from dataclasses import dataclass, replace
+from pathlib import Path
 from typing import Any, ClassVar, Self
 
 import xarray as xr
 
 from unbraid.pipeline.errors import InputError, unknown_name
+from unbraid.pipeline.files import as_text, by_content, mentions
 from unbraid.pipeline.parameters import annotations_of, checked
 from unbraid.pipeline.variable import Array, Variable
 
 Axes = Mapping[str, int | xr.Variable]
 Outputs = Mapping[Any, xr.DataArray | xr.Variable]
 Window = Mapping[str, slice | Array]
+
+_NO_PARAMETERS = ("name", "recall")
 
 
 @dataclass(frozen=True)
@@ -127,14 +133,14 @@ class StageProtocol:
 
     @property
     def parameters(self) -> dict[str, Any]:
-        """The parameters by name."""
-        return {
-            key: getattr(self, key) for key in annotations_of(type(self)) if key not in ("name", "recall")
-        }
+        """The parameters by name, as JSON values."""
+        values = {key: getattr(self, key) for key in annotations_of(type(self)) if key not in _NO_PARAMETERS}
+        return values | {key: as_text(values[key]) for key in _may_name_files(type(self))}
 
     def identity(self) -> Any:
-        """What decides the result, as JSON values. Extend it with the content of any file that is read."""
-        return self.parameters
+        """What decides the result, as JSON values: the parameters, and the content of the files they name."""
+        files = _may_name_files(type(self))
+        return self.parameters | {key: by_content(f"{self.name}.{key}", getattr(self, key)) for key in files}
 
     def replace(self, **changes: Any) -> Self:
         """A copy with other parameters."""
@@ -150,3 +156,10 @@ class StageProtocol:
             object.__setattr__(self, "name", stage_type.__name__.lower())
         for key, annotation in annotations_of(stage_type).items():
             object.__setattr__(self, key, checked(f"{self.name}.{key}", getattr(self, key), annotation))
+
+
+@functools.cache
+def _may_name_files(stage_type: type) -> list[str]:
+    kinds = str, Path, os.PathLike, Any, dict, list, tuple
+    parameters = {k: v for k, v in annotations_of(stage_type).items() if k not in _NO_PARAMETERS}
+    return [key for key, annotation in parameters.items() if mentions(annotation, *kinds)]

@@ -22,7 +22,10 @@ ALONG_TIME = ("time", "sample")
 
 def labelled(dims: tuple[str, ...], values: Any, attrs: Mapping[str, Any] | None) -> xr.Variable:
     """An array with names for its axes. xarray's usual checks would import dask.array, which takes 0.4 s."""
-    return xr.Variable(dims, values, attrs, fastpath=True)
+    try:
+        return xr.Variable(dims, values, attrs, fastpath=True)
+    except TypeError:  # xarray does not promise to keep that keyword.
+        return xr.Variable(dims, values, attrs)
 
 
 @dataclass(frozen=True)

@@ -13,6 +13,7 @@ if TYPE_CHECKING:
     from unbraid.workflows.methods.calibration import CovarianceFromImages, CovarianceFromRun
     from unbraid.workflows.methods.catalogue import get_method
     from unbraid.workflows.separation.separate import separate
+    from unbraid.workflows.separation.steps import beamform, dereverberate
     from unbraid.workflows.separation.stream import Stream
     from unbraid.workflows.transcription.transcribe import Transcript, transcribe
 
@@ -22,6 +23,8 @@ _MODULES = {
     "CovarianceFromRun": "methods.calibration",
     "Run": "inspection.run",
     "Stream": "separation.stream",
+    "beamform": "separation.steps",
+    "dereverberate": "separation.steps",
     "corpus_status": "corpus.status",
     "evaluate": "evaluation.scores",
     "evaluate_corpus": "evaluation.corpus",
@@ -45,8 +48,10 @@ __all__ = [
     "Run",
     "Stream",
     "Transcript",
+    "beamform",
     "compare",
     "corpus_status",
+    "dereverberate",
     "evaluate",
     "evaluate_corpus",
     "get_method",

@@ -1,6 +1,6 @@
 """Carries out a plan: the Dask graph, its tasks, the schedulers and progress."""
 
-from unbraid.pipeline.execution.calling import call
+from unbraid.pipeline.execution.calling import call, check_dataset
 from unbraid.pipeline.execution.checkpoints import Checkpoints
 from unbraid.pipeline.execution.executor import Executor, make_executor
 from unbraid.pipeline.execution.machine import available_cores, machine_memory
@@ -15,6 +15,7 @@ __all__ = [
     "Source",
     "available_cores",
     "call",
+    "check_dataset",
     "machine_memory",
     "make_budget",
     "make_executor",

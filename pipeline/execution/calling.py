@@ -8,12 +8,13 @@ from typing import Any
 
 import xarray as xr
 
+from unbraid.pipeline.errors import InputError
 from unbraid.pipeline.execution.executor import Executor, Key, for_any_worker
 from unbraid.pipeline.execution.graph import GraphBuilder
 from unbraid.pipeline.execution.runner import Runner, make_budget
 from unbraid.pipeline.execution.source import Source
 from unbraid.pipeline.execution.task import Done
-from unbraid.pipeline.planning import INPUT, Layout, Plan, make_plan
+from unbraid.pipeline.planning import INPUT, Layout, Plan, make_plan, wire
 from unbraid.pipeline.planning.steps import Step
 from unbraid.pipeline.protocol import StageProtocol
 from unbraid.pipeline.result import Result
@@ -22,6 +23,7 @@ from unbraid.pipeline.variable import Array, Variable
 
 def call(stages: Sequence[StageProtocol], data: xr.Dataset) -> xr.Dataset:
     """The variables that are current after the last stage: computed here, or lazy if `data` is lazy."""
+    check_dataset(stages, data)
     layout = Layout.of(data)
     arrays = {variable.name: data.variables[variable.name].data for variable in layout.variables}
     is_lazy = any(hasattr(array, "dask") for array in arrays.values())
@@ -30,6 +32,19 @@ def call(stages: Sequence[StageProtocol], data: xr.Dataset) -> xr.Dataset:
     if is_lazy:
         return _lazy_result(plan, arrays).load()
     return Runner.of(replace(Source.of(data), arrays=arrays), None, Executor()).run(plan).load()
+
+
+def check_dataset(stages: Sequence[StageProtocol], data: Any) -> None:
+    """Refuse a bare array, and show the Dataset that these stages want."""
+    if isinstance(data, xr.Dataset):
+        return
+    links = (link for each in wire(stages).links.values() for link in each if link.origin.provider == INPUT)
+    needed = {link.needed.name: link.needed.dims for link in links}
+    example = ", ".join(f'"{name}": ({dims}, array)' for name, dims in needed.items()).replace("'", '"')
+    raise InputError(
+        f"Stage {stages[0].name} takes an xarray Dataset, not {type(data).__name__}. Give it "
+        f'xr.Dataset({{{example}}}, attrs={{"sample_rate": 16000}}), with your rate in Hz.'
+    )
 
 
 def _lazy_result(plan: Plan, given: dict[str, Any]) -> Result:

@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 
 from unbraid.pipeline.errors import InputError
+from unbraid.pipeline.files import as_text
 from unbraid.pipeline.planning.scope import INPUT
 from unbraid.pipeline.planning.wiring import Wiring
 from unbraid.pipeline.protocol import StageProtocol
@@ -46,7 +47,8 @@ def defaults_of(stages: Iterable[StageProtocol], first_seen: Mapping[str, Mappin
             for field in dataclasses.fields(stage)
             if field.name in stage.parameters
         }
-        own = {key: value for key, value in own.items() if value is not dataclasses.MISSING}
+        # A class that was sent to a cluster comes back with a copy of MISSING.
+        own = {k: as_text(v) for k, v in own.items() if not isinstance(v, type(dataclasses.MISSING))}
         defaults[_kind(stage)] = _as_json(stage, own) | defaults.get(_kind(stage), {})
     return defaults
 

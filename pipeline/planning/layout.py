@@ -9,7 +9,6 @@ from typing import Any, Self
 import numpy as np
 import pandas as pd
 import xarray as xr
-from xarray.indexes import PandasIndex
 
 from unbraid.pipeline.protocol import Window
 from unbraid.pipeline.variable import Array, Variable
@@ -37,11 +36,13 @@ class Axis:
             return self.size == other.size
         return np.array_equal(self.values, other.values)
 
-    def index(self, dim: str) -> tuple[PandasIndex, xr.Variable]:
+    def index(self, dim: str) -> tuple[Any, xr.Variable]:
         """Its coordinate under that name, as xarray holds it. Most stages pass their axes on unchanged."""
         if dim not in self._indexes:
             assert self.values is not None
-            index = PandasIndex(pd.Index(self.values, name=dim), dim, self.values.dtype, fastpath=True)
+            index = xr.indexes.PandasIndex(
+                pd.Index(self.values, name=dim), dim, self.values.dtype, fastpath=True
+            )
             coordinate = index.create_variables()[dim]
             coordinate.attrs = self.attrs or {}
             self._indexes[dim] = index, coordinate
@@ -99,18 +100,39 @@ class Layout:
         variables: dict[Any, xr.Variable] = {
             v.name: v.label(array) for v, array in zip(self.variables, arrays, strict=True)
         }
+        if _has_shortcut():
+            return self._by_shortcut(variables)
+        coordinates = {dim: (dim, a.values, a.attrs) for dim, a in self.axes.items() if a.values is not None}
+        return xr.Dataset(variables, coordinates, dict(self.attrs))
+
+    def _by_shortcut(self, variables: dict[Any, xr.Variable]) -> xr.Dataset:
+        """xarray's constructor aligns and copies what agrees here already: a tenth of a short run."""
         indexes: dict[Any, Any] = {}
         for dim, axis in self.axes.items():
             if axis.values is not None:
                 indexes[dim], coordinate = axis.index(dim)
                 variables[dim] = coordinate.copy(deep=False)
         sizes = {dim: size for variable in variables.values() for dim, size in variable.sizes.items()}
-        # xarray's constructor aligns and copies what is known to agree here: a tenth of a short run's time.
-        return xr.Dataset._construct_direct(variables, set(indexes), sizes, dict(self.attrs), indexes)
+        return xr.Dataset._construct_direct(
+            variables=variables, coord_names=set(indexes), dims=sizes, attrs=dict(self.attrs), indexes=indexes
+        )
 
     def outline(self) -> xr.Dataset:
         """A Dataset of this layout that takes no memory; its values mean nothing."""
         return self.dataset(_nothing(self.shape(v), v.dtype) for v in self.variables)
+
+
+@functools.cache
+def _has_shortcut() -> bool:
+    """Whether this xarray's private constructor does what it did. If not, the public one serves."""
+    variable = Variable("values", ("x",))
+    layout = Layout((variable,), {"x": Axis(2, np.array([3.0, 4.0]), {"units": "s"})}, {"rate": 1})
+    try:
+        made = layout._by_shortcut({variable.name: variable.label(np.zeros(2, np.float32))})
+        found = list(made.data_vars), list(made.indexes["x"]), dict(made.sizes), made["x"].attrs, made.attrs
+    except Exception:
+        return False
+    return found == (["values"], [3.0, 4.0], {"x": 2}, {"units": "s"}, {"rate": 1})
 
 
 @functools.lru_cache(maxsize=256)

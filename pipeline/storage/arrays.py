@@ -11,7 +11,7 @@ import numpy as np
 from unbraid.pipeline.errors import StoreError
 from unbraid.pipeline.planning import Index, selected_shape, to_json
 from unbraid.pipeline.storage.chunks import Chunks, Sums
-from unbraid.pipeline.storage.record import encoded
+from unbraid.pipeline.storage.record import encoded, metadata_by_zarr
 from unbraid.pipeline.variable import Array
 
 
@@ -24,7 +24,7 @@ class StoredArray(Chunks):
 
     def metadata(self, attrs: Mapping[str, Any]) -> bytes:
         """The content of the array's zarr.json."""
-        return encoded(self._metadata(attrs))
+        return encoded(self._metadata, attrs)
 
     def __getitem__(self, index: Index) -> Array:
         if self.direct and self.location.is_local:
@@ -60,34 +60,42 @@ class StoredArray(Chunks):
         expected = set(self.keys())
         return len(expected.intersection(self.location.files())), len(expected)
 
-    def _metadata(self, attrs: Mapping[str, Any]) -> Any:
-        # zarr.create_array would write the file itself, at ten times the cost and not in one step.
-        from zarr.codecs import BytesCodec, Crc32cCodec, TransposeCodec
-        from zarr.core.metadata import ArrayV3Metadata
-        from zarr.dtype import parse_dtype
-
+    @functools.cached_property
+    def _metadata(self) -> dict[str, Any]:
         variable = self.variable
-        order = [variable.dims.index(dim) for dim in variable.order]
-        transpose = [TransposeCodec(order=order)] if variable.order != variable.dims else []
-        return ArrayV3Metadata(
-            shape=self.visible(self.shape),
-            data_type=parse_dtype(self.dtype, zarr_format=3),
-            chunk_grid={"name": "regular", "configuration": {"chunk_shape": self.visible(self.chunks)}},
-            chunk_key_encoding={"name": "default", "configuration": {"separator": "/"}},
-            fill_value=self.fill,
-            codecs=[*transpose, BytesCodec(endian="little"), Crc32cCodec()],
-            attributes=json.loads(to_json(dict(attrs), None)),
-            dimension_names=variable.dims,
-        )
+        order = tuple(variable.dims.index(dim) for dim in variable.order)
+        grid = {"name": "regular", "configuration": {"chunk_shape": list(self.visible(self.chunks))}}
+        own = {"shape": list(self.visible(self.shape)), "chunk_grid": grid}
+        fill = np.asarray(self.fill, self.dtype).tobytes()  # As bytes, since NaN is no key.
+        return _array_of_one(np.dtype(self.dtype), fill, variable.dims, order) | own
 
     def _zarr(self, sums: Sums) -> Any:
         from unbraid.pipeline.storage.zarr_store import open_array
 
-        return open_array(self, self._plain_metadata, sums)
+        return open_array(self, dict(self._metadata), sums)
 
-    @functools.cached_property
-    def _plain_metadata(self) -> Any:
-        return self._metadata({})
+
+@functools.cache
+def _array_of_one(
+    dtype: np.dtype[Any], fill: bytes, dims: tuple[str, ...], order: tuple[int, ...]
+) -> dict[str, Any]:
+    """The metadata of an array that has one value."""
+    import zarr
+    from zarr.codecs import BytesCodec, Crc32cCodec, TransposeCodec
+
+    create = functools.partial(
+        zarr.create_array,
+        shape=(1,) * len(dims),
+        chunks=(1,) * len(dims),
+        dtype=dtype,
+        fill_value=np.frombuffer(fill, dtype)[0],
+        filters=[TransposeCodec(order=order)] if list(order) != sorted(order) else None,
+        serializer=BytesCodec(endian="little"),
+        compressors=[Crc32cCodec()],
+        dimension_names=dims,
+        zarr_format=3,
+    )
+    return metadata_by_zarr(create)
 
 
 def text_files(dim: str, values: list[str], attrs: Mapping[str, Any]) -> dict[str, bytes]:

@@ -1,8 +1,9 @@
 """The metadata of the store's groups, guarded by a checksum like the chunks."""
 
 import contextlib
+import functools
 import json
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from typing import Any
 
 from unbraid.pipeline.errors import InputError
@@ -19,12 +20,10 @@ _OPENING = b'{"attributes":{'
 
 def write_record(group: Location, record: Mapping[str, Any]) -> None:
     """Make `record` the attributes of a group."""
-    from zarr.core.group import GroupMetadata
-
     attrs = {**record, "format": "unbraid", "format_version": FORMAT_VERSION}
     attrs.pop("unbraid_checksum", None)
     attrs["unbraid_checksum"] = digest(attrs)
-    (group / METADATA).write(encoded(GroupMetadata(json.loads(to_json(attrs, None)))))
+    (group / METADATA).write(encoded(_empty_group(), attrs))
 
 
 def read_record(group: Location) -> Record | None:
@@ -57,8 +56,24 @@ def is_foreign(group: Location) -> bool:
     return not _OPENING.startswith(opening)  # Otherwise it is ours, cut short.
 
 
-def encoded(metadata: Any) -> bytes:
-    """The zarr.json that zarr writes for one of its metadata objects."""
-    from zarr.buffer import default_buffer_prototype
+def encoded(metadata: Mapping[str, Any], attrs: Mapping[str, Any]) -> bytes:
+    """A zarr.json with these attributes, laid out as zarr does it."""
+    return json.dumps({**metadata, "attributes": json.loads(to_json(dict(attrs), None))}, indent=2).encode()
 
-    return bytes(metadata.to_buffer_dict(default_buffer_prototype())[METADATA].to_bytes())
+
+def metadata_by_zarr(create: Callable[[dict[str, Any]], object]) -> dict[str, Any]:
+    """The zarr.json of the group or array that `create` makes in a store in memory.
+
+    zarr itself would write each file at ten times the cost, and not in one step. So it makes one of each
+    kind, into which the shape and the attributes are filled.
+    """
+    files: dict[str, Any] = {}
+    create(files)
+    return dict(json.loads(files[METADATA].to_bytes()))
+
+
+@functools.cache
+def _empty_group() -> dict[str, Any]:
+    import zarr
+
+    return metadata_by_zarr(lambda files: zarr.create_group(files, zarr_format=3))

@@ -9,7 +9,7 @@ from unbraid.pipeline import InputError, Pipeline, Stage
 from unbraid.stages import Dereverberate
 from unbraid.stages.preparation import SurveyChannels
 from unbraid.stages.transform import AudioAsImages
-from unbraid.stages.variables import ACTIVE, FAULT
+from unbraid.stages.variables import ACTIVE, FAULT, IMAGES
 from unbraid.workflows.io.sources import SourcesAsked
 from unbraid.workflows.methods import preparing
 from unbraid.workflows.methods.counting import counting_stages, up_to_the_count, with_counting
@@ -120,7 +120,7 @@ def _method(recipe: Recipe, sources: int, found: Found) -> list[Stage]:
             recipe.check_unguided()
         chain = chain if found.guide is None else with_guide(chain, sources, found.guide)
         return chain if recipe.is_prepared else with_directions(chain, positions, found)
-    if recipe.kind == "audio":
+    if recipe.kind == "audio" and not provides(chain, IMAGES):
         chain += preparing.clear_of([AudioAsImages()], _names(chain))
     if recipe.is_prepared:
         return chain

@@ -7,6 +7,7 @@ from typing import Literal
 from unbraid.pipeline import Stage, Variable
 from unbraid.pipeline.planning import Keep
 from unbraid.stages import CountTalkers
+from unbraid.stages.transform import AudioAsImages
 from unbraid.stages.variables import ACTIVE, AUDIO, IMAGES, MAX_SOURCES, OWN_CHANNEL, REFERENCE_CHANNEL
 from unbraid.workflows.io.audio.recording import CHANNELS
 
@@ -40,7 +41,10 @@ def kind_of(stages: Sequence[Stage]) -> Kind:
         return "tracks"
     if not provides(stages, IMAGES):
         return "audio" if provides(stages[-1:], AUDIO) else "images"
-    follows_turns = requires(up_to_the_images(stages), ACTIVE)
+    separating = up_to_the_images(stages)
+    if isinstance(separating[-1], AudioAsImages):  # A stored run, to which `assemble` has added this.
+        return "audio"
+    follows_turns = requires(separating, ACTIVE)
     return "turns" if follows_turns and provides(stages, REFERENCE_CHANNEL) else "images"
 
 
