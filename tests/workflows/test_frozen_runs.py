@@ -141,5 +141,17 @@ def test_the_releases_corpus_stays_finished(folder, frozen, cluster, name):
     state = separate_corpus(folder / "corpus.csv", out=out, format="flac16", client=cluster, **options)
     assert len(state.done) == 1
     planned = frozen[0][options["method"]]["plain" if name == "guided" else "all"]["stages"]
-    if not CHANGED.keys() & {options["method"], *(kind for _, kind, _, _ in planned)}:
+    changed = CHANGED.keys() - {"SurveyChannels", "ScreenChannels"}  # Those found nothing here.
+    if not changed & {options["method"], *(kind for _, kind, _, _ in planned)}:
         assert (out / "talk/source_1.flac").stat().st_mtime_ns == written
+
+
+def test_what_the_release_repaired_is_done_again(cluster, tmp_path):
+    read_frozen(tmp_path)
+    result = tmp_path / "clips/talk/result.json"
+    summary = json.loads(result.read_text())
+    summary["preparation"]["findings"] = [{"channel": 1, "fault": "hiss", "action": "filled in"}]
+    result.write_text(json.dumps(summary))
+    options = {"format": "flac16", "client": cluster} | CORPORA["clips"]
+    separate_corpus(tmp_path / "corpus.csv", out=tmp_path / "clips", **options)
+    assert json.loads(result.read_text())["preparation"]["findings"] == []

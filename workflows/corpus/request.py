@@ -17,6 +17,7 @@ from unbraid.pipeline.progress import Listener
 from unbraid.pipeline.storage import Location
 from unbraid.stages import MarkTurns
 from unbraid.stages.localisation import MissingGeometryError
+from unbraid.workflows.corpus.earlier_screening import as_screened_earlier, had_no_finding
 from unbraid.workflows.corpus.first_release import first_fingerprints
 from unbraid.workflows.corpus.journal import STATE, is_corpus, read_plan
 from unbraid.workflows.io.audio.output_format import OutputFormat
@@ -86,9 +87,11 @@ class Request:
         digests = {}
         for e in entries:
             own = f"{e.channels} {e.start} {e.end}" + (f" {e.guide.digest}" if e.guide else "")
-            today, first, unplanned = method(self._sources(e), len(e.inputs) > 1, bool(e.guide))
-            today, first = _short(f"{today} {own}{unplanned}"), _short(f"{first} {own}")
-            digests[e.id] = first if recorded.get(e.id) == first else today
+            forms = method(self._sources(e), len(e.inputs) > 1, bool(e.guide))
+            today, second, first = (_short(f"{each} {own}{unplanned}") for each, unplanned in forms)
+            was = recorded.get(e.id)
+            stands = was == first or (was == second != today and had_no_finding(self.out / e.id))
+            digests[e.id] = was if was and stands else today
         return digests
 
     def save_defaults(self, entries: Iterable[Entry]) -> None:
@@ -150,18 +153,22 @@ class Request:
         except (ValueError, TypeError):
             return {}
 
-    def _method_digests(self, sources: SourcesAsked | None, has_devices: bool, is_guided: bool) -> list[str]:
-        """Today's digest, the first release's, and the versions of the stages that no sketch shows."""
+    def _method_digests(
+        self, sources: SourcesAsked | None, has_devices: bool, is_guided: bool
+    ) -> list[tuple[str, str]]:
+        """Today's digest and the two releases', each with the versions of the stages that no sketch shows."""
         recipe, run = self.recipe, sketch(self.recipe, sources)
         self._check_geometry(sources or 2, len(recipe.microphones or "LR"))
-        wiring = wire(run.stages)
-        today = fingerprints(wiring, "", defaults_of(wiring.stages, self._first_defaults()))
+        forms: list[list[Any]] = [
+            list(fingerprints(wiring, "", defaults_of(wiring.stages, self._first_defaults())).values())
+            for wiring in (wire(run.stages), wire(as_screened_earlier(run.stages)))
+        ]
+        forms.append(first_fingerprints(wire(run.method).stages))
         output: list[Any] = [self.output.name, self.output.reference_channel]
         output += [name for name in ("rttm", "dereverb", "sync") if getattr(recipe, name)]
         output += sorted(f"{key}={value}" for key, value in recipe.settings.items() if _prepares(key))
         output += recipe.later_options
-        both = list(today.values()), first_fingerprints(wire(run.method).stages)
-        digests = [digest([sources, each, recipe.spacing, recipe.microphones, output]) for each in both]
+        digests = [digest([sources, each, recipe.spacing, recipe.microphones, output]) for each in forms]
 
         possible: list[type[Stage]] = [MarkTurns] if is_guided else []
         if has_devices:
@@ -170,10 +177,9 @@ class Request:
         if has_devices or run.screens:
             possible += preparing.REPAIRING
         # Version 1 goes without saying, as it does in the digests that users have stored.
-        return [
-            *digests,
-            "".join(f" {each.__name__} {each.version}" for each in possible if each.version > 1),
-        ]
+        raised = {each: f" {each.__name__} {each.version}" for each in possible if each.version > 1}
+        earlier = "".join(text for each, text in raised.items() if each not in preparing.SCREENING)
+        return list(zip(digests, ("".join(raised.values()), earlier, ""), strict=True))
 
     def _check_geometry(self, sources: SourcesAsked | None, channels: int) -> None:
         """Plan a made-up recording. Its other faults may be its own, but all would lack the geometry."""
