@@ -27,6 +27,12 @@ from unbraid.workflows.io.sources import SourcesAsked
     help="How many there are, from 1 to 8 (16 in a meeting); auto counts them. A guide tells it.",
 )
 @click.option("--out", metavar="DIR", default="separated", show_default=True, help="A folder or URL.")
+@click.option(
+    "--id",
+    "name",
+    metavar="NAME",
+    help="The recording's id in RTTM, SegLST and file names.  [default: what the INPUTs' names share]",
+)
 @recipe_options
 @selection_options
 @output_options
@@ -67,6 +73,7 @@ def _separate(
     start: str | None,
     end: str | None,
     guide: str | None,
+    name: str | None,
     keep: Literal["all", "models"] | None,
     until: str | None,
     workers: int | None,
@@ -95,7 +102,7 @@ def _separate(
     if sources is None and guide is None and recipe.limits.needs_sources and not recipe.needs_guide:
         raise click.UsageError("Missing option '--sources'.")
     recording, folder = Recording.of(inputs, channels=channels, start=start, end=end), Location.of(out)
-    turns = None if guide is None else read_guide(guide).turns_in(recording)
+    turns = None if guide is None else read_guide(guide).turns_in(recording, id=name)
     output = OutputFormat(audio_format, reference_channel)
     with (
         connect(scheduler) if scheduler else contextlib.nullcontext() as client,
@@ -107,7 +114,7 @@ def _separate(
         resources = Resources(make_executor(workers, client), memory_limit, progress, keep)
         job = Job(recording, recipe, sources, folder / STORE, resources, until, turns, on_warning=warn)
         as_written(output, job).check(recording)
-        summary = separate_into(folder, job, output)
+        summary = separate_into(folder, job, output, name=name)
     if summary is None:
         say(f"Stopped after {until}. See `unbraid inspect`, or run again without --until to finish.")
         return

@@ -19,11 +19,12 @@ from unbraid.workflows.comparison.results import COLUMNS, QUALITY, Cell, Results
 from unbraid.workflows.comparison.together import separate_together
 from unbraid.workflows.comparison.variants import Methods, Variant, by_likeness, make_variants
 from unbraid.workflows.corpus.exports import check_replaceable, write_exports
-from unbraid.workflows.corpus.journal import STATE, Row, is_corpus, write_plan
+from unbraid.workflows.corpus.journal import STATE, Row, is_corpus
 from unbraid.workflows.corpus.manifests import read_corpus
 from unbraid.workflows.corpus.request import Request
 from unbraid.workflows.corpus.runner import CorpusRun
 from unbraid.workflows.corpus.status import corpus_status
+from unbraid.workflows.corpus.turn_labels import labels_of
 from unbraid.workflows.evaluation import tables
 from unbraid.workflows.evaluation.corpus import FILES, write_scores
 from unbraid.workflows.evaluation.scorer import Scorer
@@ -270,7 +271,7 @@ def _planned(variant: Variant, request: Request, entries: list[Entry]) -> Corpus
         if variant.recipe.limits.needs_sources and not all(entry.sources or entry.guide for entry in entries):
             raise InputError("it takes no guide, so it needs a number of sources. Add --sources.")
         check_replaceable(request.out, turns=variant.recipe.is_meeting)
-        return CorpusRun(request, entries, request.digests(entries), (1, 1))
+        return CorpusRun(request, entries, request.digests(entries), (1, 1), labels_of(entries))
     except InputError as error:
         raise InputError(f"{variant.name}: {error}") from error
 
@@ -279,8 +280,7 @@ def _separate(runs: Mapping[str, CorpusRun], workers: Workers) -> dict[str, dict
     """What shares through stores goes one variant after another, so that no two compute the same stage."""
     first = next(iter(runs.values()))
     for run in runs.values():
-        run.request.save_defaults(run.entries)
-        write_plan(run.request.out, run.digests)
+        run.save_plan()
     if first.request.keeps_store:
         left = [[each.entry for each in run.attempts() if not each.is_unchanged()] for run in runs.values()]
     else:

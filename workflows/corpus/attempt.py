@@ -13,6 +13,7 @@ from unbraid.pipeline.execution import Executor, reuse_freed_memory
 from unbraid.pipeline.progress import Listener
 from unbraid.pipeline.storage import Location, Store
 from unbraid.workflows.corpus.journal import STATE, Row
+from unbraid.workflows.corpus.kaldi_audio import write_kaldi_audio
 from unbraid.workflows.corpus.request import Request, input_stamp, open_recording
 from unbraid.workflows.io.audio.recording import Recording
 from unbraid.workflows.io.audio.scan import scan
@@ -20,6 +21,7 @@ from unbraid.workflows.io.manifests.entry import Entry, Pipe
 from unbraid.workflows.io.manifests.pipes import run_pipe
 from unbraid.workflows.io.own_files import OwnFiles
 from unbraid.workflows.io.result_file import STORE, read_result
+from unbraid.workflows.io.turns import read_turns
 from unbraid.workflows.separation.cluster import compare_versions, installed_versions
 from unbraid.workflows.separation.job import Job
 from unbraid.workflows.separation.output_files import (
@@ -150,6 +152,8 @@ class Attempt:
         if not self.request.keeps_store and (self.folder / STORE).exists():
             with self.folder.locked(wait=True), contextlib.suppress(InputError):  # Someone else's stays.
                 Store(self.folder / STORE).remove()
+        if "turns" in summary:  # The exports would do this too, but on the driver.
+            write_kaldi_audio(self.folder, read_turns(self.folder) or [])
         given, files = summary["input"], list(summary["checksums"])
         stamp = self.request.stamp(self.entry, self.inputs, files)
         # The folder is no longer locked, so the stamp could be that of another run's files.

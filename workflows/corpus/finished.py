@@ -8,7 +8,7 @@ from typing import Any, Self
 from unbraid.pipeline import InputError
 from unbraid.pipeline.storage import Location
 from unbraid.workflows.corpus.journal import is_corpus, latest_rows
-from unbraid.workflows.io.guides import Turn, read_guide
+from unbraid.workflows.io.guides import Turn, is_usable, read_guide
 from unbraid.workflows.io.result_file import RESULT, read_result
 
 
@@ -77,4 +77,6 @@ class Finished:
         ((name, turns),) = guide.recordings.items()
         # Only a meeting's RTTM counts from the start of the file. Others count from --start.
         shift = 0.0 if "turns" in self.summary else self.span[0]
-        return name, tuple(replace(t, start=t.start + shift, end=t.end + shift) for t in turns)
+        return name, tuple(
+            replace(t, start=t.start + shift, end=t.end + shift) for t in turns if is_usable(t)
+        )

@@ -11,8 +11,10 @@ from unbraid.pipeline import InputError
 from unbraid.pipeline.storage import Location
 from unbraid.workflows.corpus.exports import EXPORTS
 from unbraid.workflows.corpus.folders import EXTENSIONS, PassedOver, read_folder
+from unbraid.workflows.corpus.guided_entries import marked_if_cut, with_guide
 from unbraid.workflows.corpus.journal import STATE
-from unbraid.workflows.io.guides import Guide, read_guide
+from unbraid.workflows.io.guides import read_guide
+from unbraid.workflows.io.guides.kaldi import has_speakers
 from unbraid.workflows.io.manifests.entry import Entry
 from unbraid.workflows.io.manifests.kaldi import read_kaldi
 from unbraid.workflows.io.manifests.lhotse import is_lhotse, read_lhotse
@@ -38,15 +40,20 @@ def read_corpus(
     end: float | str | None = None,
     guide: str | os.PathLike[str] | None = None,
     takes_turns: bool = False,
+    needs_turns: bool = False,
 ) -> list[Entry]:
     """The recordings of a folder or manifest. Those that give none of their own get the other arguments.
 
-    takes_turns: the method can be guided, so that without a `guide` the supervisions of cuts serve as one.
+    takes_turns: the method can be guided, so that without a `guide` the supervisions of cuts serve as one,
+        as do the segments of a Kaldi folder.
+    needs_turns: it cannot do without.
     """
     chosen = None if channels is None else parse_channels(channels)
     stretch = parse_seconds(start or 0, "start"), None if end is None else parse_seconds(end, "end")
     if stretch[1] is not None and stretch[1] <= stretch[0]:
         raise InputError(f"The end ({stretch[1]:g} s) is not after the start ({stretch[0]:g} s).")
+    is_kaldi_folder = _is_kaldi_folder(corpus)
+    corpus = corpus / "wav.scp" if is_kaldi_folder else corpus
     manifest = ManifestFile(corpus, allow_commands)
     try:
         listed = _read_folder(corpus, out, group_channels) if corpus.is_folder() else None
@@ -61,19 +68,40 @@ def read_corpus(
     elif not (entries := _read_manifest(manifest)):
         raise InputError(f"{corpus} lists no recordings.")
     _check_ids(corpus, entries)
-    turns = read_guide(guide or corpus) if guide or (takes_turns and manifest.has_turns) else None
-    for warning in turns.unused(entry.names for entry in entries) if turns else ():
-        logging.getLogger("unbraid").warning("%s", warning)
+    # A wav.scp with a number of sources asks for its segments, each separated blindly.
+    asks_for_turns = is_kaldi_folder or (corpus.name == "wav.scp" and (sources is None or needs_turns))
+    if guide:
+        entries = with_guide(entries, read_guide(guide))
+    elif takes_turns and asks_for_turns and has_speakers(corpus.parent):
+        entries = with_guide(entries, read_guide(corpus.parent))
+    elif takes_turns and manifest.has_turns:
+        # A recording that a given guide lacks fails with that cause; a cut with no turns is done blind.
+        entries = [_unguided(each) for each in with_guide(entries, read_guide(corpus))]
+    _check_ids(corpus, entries)
+    if takes_turns and len(parts := [e.inputs for e in entries if e.end and not e.guide]) > len(set(parts)):
+        logging.getLogger("unbraid").info(
+            "%s: each stretch is separated on its own. A meeting does better whole: give its recordings.",
+            corpus,
+        )
     for index, entry in enumerate(entries):
-        own = turns.only(entry.names) if turns else None
         try:
-            # A recording that a given guide lacks fails with that cause; a cut with no turns is done blind.
-            entries[index] = _completed(
-                entry, sources, chosen, stretch, own if guide or (own and own.recordings) else None
-            )
+            entries[index] = _completed(entry, sources, chosen, stretch)
         except InputError as error:
             raise InputError(f"{corpus}, {entry.origin}: {error}") from error
     return entries
+
+
+def _unguided(entry: Entry) -> Entry:
+    return entry if entry.guide and entry.guide.recordings else replace(entry, guide=None)
+
+
+def _is_kaldi_folder(corpus: Location) -> bool:
+    """A wav.scp alone may lie among the audio files that are meant, as it does in a corpus's outputs."""
+    if not (corpus.is_folder() and "wav.scp" in (names := corpus.children())):
+        return False
+    if {"segments", "utt2spk"} & set(names):
+        return True
+    return not any(name.rpartition(".")[2].lower() in EXTENSIONS for name in corpus.files())
 
 
 def _completed(
@@ -81,9 +109,8 @@ def _completed(
     sources: SourcesAsked | None,
     channels: tuple[int, ...] | None,
     stretch: tuple[float, float | None],
-    guide: Guide | None,
 ) -> Entry:
-    if not (entry.sources or sources or guide):
+    if not (entry.sources or sources or entry.guide):
         raise InputError("no number of sources is given. Add --sources.")
     if channels and entry.channels and entry.declared:  # Lhotse always lists them, so choose among those.
         if max(channels) >= len(entry.channels):
@@ -92,6 +119,7 @@ def _completed(
     else:
         channels = entry.channels or channels
     start, end = (entry.start, entry.end) if entry.start or entry.end else stretch
+    guide = marked_if_cut(entry.guide, start, end) if entry.guide and (start or end) else entry.guide
     return replace(
         entry, sources=entry.sources or sources, channels=channels, start=start, end=end, guide=guide
     )
@@ -105,9 +133,7 @@ def _read_folder(folder: Location, out: Location, group_channels: bool) -> list[
         if names := ", ".join(sorted(paths)[:_NAMES_SHOWN]):
             logging.getLogger("unbraid").warning("Passed over, as %s: %s%s.", reason, names, more)
     if not entries:
-        is_kaldi = (folder / "wav.scp").exists()
-        hint = "Give its wav.scp." if is_kaldi else f"Their names end in {', '.join(EXTENSIONS)}."
-        raise InputError(f"{folder} holds no audio files. {hint}")
+        raise InputError(f"{folder} holds no audio files. Their names end in {', '.join(EXTENSIONS)}.")
     return entries
 
 

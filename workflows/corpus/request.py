@@ -205,13 +205,14 @@ def open_recording(entry: Entry, files: Sequence[Location]) -> Recording:
             raise InputError(
                 f"{file.location} has {file.channels} channel(s), and is listed with {declared}."
             )
-    rate, samples = recording.sample_rate, max(file.samples for file in recording.files)
+    rate, lengths = recording.sample_rate, [file.samples for file in recording.files]
     if entry.declared_rate not in (None, rate):
         raise InputError(f"{recording.name} is at {rate} Hz, and is listed with {entry.declared_rate} Hz.")
-    if entry.declared_samples and abs(entry.declared_samples - samples) > _LENGTH_TOLERANCE * rate:
-        raise InputError(
-            f"{recording.name} has {samples} samples, and is listed with {entry.declared_samples}."
-        )
+    # Of files that end apart, as CHiME-6's arrays do, tools list the first, the shortest or the longest.
+    shortest, longest, slack = min(lengths), max(lengths), _LENGTH_TOLERANCE * rate
+    if entry.declared_samples and not shortest - slack <= entry.declared_samples <= longest + slack:
+        samples = f"{shortest} to " * (shortest < longest) + f"{longest} samples"
+        raise InputError(f"{recording.name} has {samples}, and is listed with {entry.declared_samples}.")
     return recording
 
 

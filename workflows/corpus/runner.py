@@ -22,6 +22,7 @@ from unbraid.workflows.corpus.journal import STATE, Journal, Row, latest_lines, 
 from unbraid.workflows.corpus.manifests import read_corpus
 from unbraid.workflows.corpus.request import Request
 from unbraid.workflows.corpus.status import CorpusStatus, status_of
+from unbraid.workflows.corpus.turn_labels import Labels, labels_of, write_labels
 from unbraid.workflows.io.manifests.entry import Entry
 from unbraid.workflows.io.sources import SourcesAsked, parse_sources
 from unbraid.workflows.methods.recipe import Recipe
@@ -112,6 +113,8 @@ class CorpusRun:
     digests: dict[str, str]
     """Of all shards; see `Request.digests`."""
     shard: tuple[int, int]
+    labels: Labels
+    """Of all shards' turns."""
 
     @classmethod
     def of(
@@ -130,14 +133,21 @@ class CorpusRun:
         recipe = request.recipe
         if recipe.needs_guide or not recipe.limits.needs_sources:
             sources = sources or 1  # No entry will need it.
-        entries = read_corpus(
-            Location.of(corpus), request.out, sources, takes_turns=recipe.is_meeting, **reading
-        )
+        reading |= {"takes_turns": recipe.is_meeting, "needs_turns": recipe.needs_guide}
+        entries = read_corpus(Location.of(corpus), request.out, sources, **reading)
         if not any(entry.guide for entry in entries):
             recipe.check_unguided()
         check_replaceable(request.out, turns=recipe.is_meeting)
         first = (index - 1) % count
-        return cls(request, entries[first::count], request.digests(entries), (first + 1, count))
+        return cls(
+            request, entries[first::count], request.digests(entries), (first + 1, count), labels_of(entries)
+        )
+
+    def save_plan(self) -> None:
+        """Record in the output folder what is asked for."""
+        self.request.save_defaults(self.entries)
+        write_labels(self.request.out, self.labels)
+        write_plan(self.request.out, self.digests)
 
     def attempts(self, request: Request | None = None) -> Iterator[Attempt]:
         """One for each entry, with what the journal has on it."""
@@ -161,8 +171,7 @@ class CorpusRun:
                 check_workers(client, self._some_inputs(), out / STATE)
             limit = limit or (memory_of_a_task(client) if client else machine_memory() // workers)
             self._lock(stack)
-            self.request.save_defaults(self.entries)
-            write_plan(out, self.digests)
+            self.save_plan()
             books = _Books(out, len(self.entries), self.shard)
             try:
                 books.retry({entry.id: self.digests[entry.id] for entry in self.entries})

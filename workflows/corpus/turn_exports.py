@@ -1,25 +1,38 @@
 """The turns of all the meetings in a corpus, as Lhotse cuts and as a Kaldi data folder."""
 
+import functools
 import gzip
 import itertools
 import json
 import logging
 import re
-from collections import Counter
-from collections.abc import Iterable, Iterator
+from collections import Counter, defaultdict
+from collections.abc import Iterable, Iterator, Mapping
 from dataclasses import dataclass, field, replace
 from typing import Any
 
+from unbraid.pipeline import InputError
 from unbraid.pipeline.storage import Location
+from unbraid.workflows.corpus import turn_labels
 from unbraid.workflows.corpus.journal import Row
+from unbraid.workflows.corpus.kaldi_audio import wav_path, write_kaldi_audio
 from unbraid.workflows.io.guides.rttm import as_field
 from unbraid.workflows.io.own_files import NewFiles
 from unbraid.workflows.io.turns import LISTING, read_turns
+from unbraid.workflows.io.turns.listing import FIELDS
 
 CUTS, KALDI_TURNS = "cuts.jsonl.gz", "kaldi_turns"
 KALDI_FILES = tuple(
     f"{KALDI_TURNS}/{name}"
     for name in ("wav.scp", "segments", "utt2spk", "spk2utt", "utt2dur", "reco2dur", "text")
+)
+
+_OURS = re.compile(r"source_\d+")
+# How diarizers and annotators count within a recording: SPEAKER_00, spk1, S2, A, and AISHELL-4's 001-M.
+_COUNTED = re.compile(
+    r"(?:speaker|spkr?|talker|voice|cluster|guest|s)[ _-]?\d\d?"
+    r"|(?:speaker[ _-])?[a-z]|0?\d|\d{3}-[fm]|unknown",
+    re.IGNORECASE,
 )
 
 
@@ -34,7 +47,12 @@ class _Utterance:
     samples: int
     sample_rate: int
     file: Location
+    wav: Location
     text: str
+    labels: Mapping[str, Any]
+    """See `Turn.labels`."""
+    findings: Mapping[str, Any]
+    """The other fields of its line in turns.json."""
 
     @property
     def seconds(self) -> float:
@@ -42,9 +60,7 @@ class _Utterance:
 
     @property
     def kaldi_speaker(self) -> str:
-        """One meeting's source_1 is not another's."""
-        is_numbered = re.fullmatch(r"source_\d+", self.speaker)
-        return as_field(f"{self.folder}-{self.speaker}" if is_numbered else self.speaker).replace("!", "%21")
+        return as_field(self.speaker).replace("!", "%21")
 
 
 @dataclass
@@ -66,19 +82,36 @@ class TurnExports:
         folder, rate = self.folder / row["id"], row["written"]["sample_rate"]
         if (segments := read_turns(folder)) is None:
             logging.getLogger("unbraid").warning("%s is missing or damaged.", folder / LISTING)
-        for each in segments or ():
-            start, file = each["start_time"], folder / each["audio_path"]
+            return
+        try:
+            write_kaldi_audio(folder, segments)
+        except InputError as error:
+            logging.getLogger("unbraid").warning("%s Kaldi will lack the turns of %s.", error, row["id"])
+        for each in segments:
+            start, files = each["start_time"], (folder / each["audio_path"], folder / wav_path(each))
             samples = round(each["end_time"] * rate) - round(start * rate)
             who = each["id"], row["id"], each["session_id"], each["speaker"]
-            self._utterances.append(_Utterance(*who, start, samples, rate, file, each["words"]))
+            labels = turn_labels.look_up(self._labels, row["id"], each)
+            findings = {key: value for key, value in each.items() if key not in FIELDS}
+            self._utterances.append(
+                _Utterance(*who, start, samples, rate, *files, each["words"], labels, findings)
+            )
 
     def write_cuts(self, new: NewFiles) -> None:
         """A cut for each turn."""
-        _write_cuts(new.file(CUTS), list(_with_distinct_ids(self._utterances)))
+        _write_cuts(new.file(CUTS), self._distinct)
 
     def write_kaldi(self, new: NewFiles) -> None:
         """The tables of a data folder."""
-        _write_kaldi(new, list(_with_distinct_ids(self._utterances)))
+        _write_kaldi(new, self._distinct)
+
+    @functools.cached_property
+    def _labels(self) -> turn_labels.Labels:
+        return turn_labels.read_labels(self.folder)
+
+    @functools.cached_property
+    def _distinct(self) -> list[_Utterance]:
+        return list(_with_distinct_ids(_with_distinct_speakers(self._utterances)))
 
 
 def lhotse_recording(key: str, file: Location, channels: int, samples: int, rate: int) -> dict[str, Any]:
@@ -92,6 +125,19 @@ def lhotse_recording(key: str, file: Location, channels: int, samples: int, rate
         "duration": samples / rate,
         "channel_ids": numbers,
     }
+
+
+def _with_distinct_speakers(utterances: list[_Utterance]) -> list[_Utterance]:
+    """One meeting's source_1 or SPEAKER_00 is not another's, so its session goes in front."""
+    sessions = defaultdict[str, set[str]](set)
+    for each in utterances:
+        sessions[each.speaker].add(each.session)
+    local = {
+        name
+        for name, own in sessions.items()
+        if _OURS.fullmatch(name) or (len(own) > 1 and _COUNTED.fullmatch(name))
+    }
+    return [replace(u, speaker=f"{u.session}-{u.speaker}") if u.speaker in local else u for u in utterances]
 
 
 def _with_distinct_ids(utterances: list[_Utterance]) -> Iterator[_Utterance]:
@@ -113,9 +159,12 @@ def _write_cuts(file: Location, utterances: list[_Utterance]) -> None:
             span = {"id": each.id, "start": 0.0, "duration": each.seconds, "channel": 0}
             supervision = span | {"recording_id": each.id, "speaker": each.speaker}
             supervision |= {"text": each.text} if each.text else {}
-            supervision["custom"] = {"session_id": each.session, "session_start": each.start}
+            supervision |= {key: each.labels[key] for key in ("language", "gender") if key in each.labels}
+            place = {"session_id": each.session, "session_start": each.start}
+            supervision["custom"] = {**each.findings, **place, **each.labels.get("custom", {})}
             recording = lhotse_recording(each.id, each.file, 1, each.samples, each.sample_rate)
             cut = span | {"supervisions": [supervision], "recording": recording, "type": "MonoCut"}
+            cut |= {"custom": each.labels["cut_custom"]} if "cut_custom" in each.labels else {}
             lines.write(json.dumps(cut).encode() + b"\n")
 
 
@@ -124,7 +173,7 @@ def _write_kaldi(new: NewFiles, utterances: list[_Utterance]) -> None:
     by_speaker = itertools.groupby(keyed, lambda pair: pair[1].kaldi_speaker)
     durations = [(key, f"{each.seconds:.7f}") for key, each in keyed]
     tables: dict[str, Iterable[tuple[str, str]]] = {
-        "wav.scp": ((key, each.file.url) for key, each in keyed),
+        "wav.scp": ((key, each.wav.url) for key, each in keyed),
         "segments": ((key, f"{key} 0 {seconds}") for key, seconds in durations),
         "utt2spk": ((key, each.kaldi_speaker) for key, each in keyed),
         "spk2utt": ((speaker, " ".join(key for key, _ in own)) for speaker, own in by_speaker),

@@ -11,7 +11,7 @@ from unbraid.pipeline import InputError
 from unbraid.pipeline.storage import Location
 from unbraid.workflows.evaluation.diarization import Span
 from unbraid.workflows.evaluation.words import NORMALISERS
-from unbraid.workflows.io.guides import Guide, Turn
+from unbraid.workflows.io.guides import Guide, Turn, is_usable
 from unbraid.workflows.io.guides.rttm import from_field
 from unbraid.workflows.io.guides.turn import LARGEST, parse_name, parse_time
 from unbraid.workflows.io.text import at_line, numbered_lines, read_text
@@ -60,7 +60,7 @@ class TrueTurns:
         found = self.guide.turns_of(names, end - start, start, alone=is_alone)
         listed = self.guide.recordings[self._key(names)]
         turns = tuple(
-            Turn(t.speaker, t.start, min(t.end, _FOREVER), text=t.text) for t in listed if t.end > t.start
+            Turn(t.speaker, t.start, min(t.end, _FOREVER), text=t.text) for t in listed if is_usable(t)
         )
         if self.uem is None:
             return Truth(turns, (span,), found.warnings)

@@ -25,6 +25,9 @@ FORMAT_VERSION = 1
 RECEIPTS = {"speakers.rttm": ".speakers.rttm.sha256", "turns.json": ".turns.json.sha256"}
 """Where the first two releases kept the SHA-256 of these files."""
 
+OPEN_AT_ONCE = 64
+"""How many files to write in one block of `replacing`, which holds them all open."""
+
 _EMPTY = "00000000"
 
 _Checksums = dict[str, set[str]]
@@ -70,8 +73,6 @@ class OwnFiles:
         """The new files take their names together, if the block ends well and none replaces a foreign one.
 
         outdated: files that tell of the old ones, and go just before those do.
-
-        Each new file is held open until then, so write thousands in several blocks.
         """
         with contextlib.ExitStack() as renames:
             yield (new := NewFiles(self.folder, renames))

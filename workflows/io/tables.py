@@ -26,6 +26,8 @@ _LONGEST_HEADER = 100_000
 _COMMENT = re.compile(r"#(?!N/A|[A-Z/0]+[!?])")
 _TOTAL = re.compile(r"((grand )?totals?|sum|summe|gesamt|average|mean):?", re.IGNORECASE)
 _LETTER = re.compile(r"[^\W\deE]")  # But for that of 1e3.
+# A cell of a TSV that a spreadsheet has quoted, or else one that merely begins with a quotation mark.
+_TAB_CELL = re.compile(r'(?<![^\t\n]) *+(?:"(?:(?:[^"\t]|"")*+|(?:[^"\n]|"")*+)" *(?![^\t\n])|("[^\t\n]*))')
 _BRACKETED = re.compile(r"(.*?)[(\[]([^()\[\]]*)[)\]]")
 
 Row = tuple[int, list[str]]
@@ -65,15 +67,18 @@ class Table:
     def rows(self, *, names_begin_with_hash: bool = False) -> Iterator[Row]:
         """All from the first on, but for blank ones, comments, a repeated header and a row of totals."""
         number = read = self.line
+        body = _TAB_CELL.sub(_as_written, self.body) if self.delimiter == "\t" else self.body
 
         def lines() -> Iterator[str]:
             nonlocal read
-            for line in re.finditer(r".*\n\n*|.+", self.body):
+            for line in re.finditer(r".*\n\n*|.+", body):
                 read += line[0].count("\n")
                 yield line[0]
 
         try:
             for cells in _cells(lines(), self.delimiter):
+                if read > number + 1 and any(map(self._holds_a_row, cells)):
+                    raise csv.Error("a cell runs on into the rows below")
                 filled = list(filter(None, cells))
                 is_name = names_begin_with_hash and len(cells) == len(self.first) and cells[0][:2] != "# "
                 is_comment = filled and _COMMENT.match(cells[0]) and not is_name
@@ -85,8 +90,17 @@ class Table:
         except csv.Error as error:
             raise InputError(f"{self.name}, line {number}: {error}. Is a quotation mark missing?") from error
 
+    def _holds_a_row(self, cell: str) -> bool:
+        inner = (line.split(self.delimiter) for line in cell.split("\n")[1:])
+        return any(len(row) >= len(self.first) > 1 and re.search(r"\d", "".join(row)) for row in inner)
+
     def _is_header(self, cells: list[str]) -> bool:
         return cells == self.first and not any(re.match(r"[-+.]?\d", cell) for cell in cells)
+
+
+def _as_written(cell: re.Match[str]) -> str:
+    """Tools write TSV without quoting, so a quotation mark there is usually part of the text."""
+    return cell[0] if cell[1] is None else '"' + cell[1].replace('"', '""') + '"'
 
 
 def _cells(lines: Iterator[str] | list[str], delimiter: str) -> Iterator[list[str]]:

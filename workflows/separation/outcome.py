@@ -18,6 +18,8 @@ from unbraid.workflows.io import turns
 from unbraid.workflows.io.audio.recording import BLOCK, Recording
 from unbraid.workflows.io.audio.scan import Scan
 from unbraid.workflows.io.guides import RecordingGuide, rttm_text
+from unbraid.workflows.io.guides.turn import parse_name
+from unbraid.workflows.io.recording_ids import default_id
 from unbraid.workflows.methods.recipe import Recipe
 from unbraid.workflows.separation.counting import Count
 from unbraid.workflows.separation.directions import NO_DIRECTIONS, Directions
@@ -102,25 +104,30 @@ class Outcome:
             doubts.append(NO_DIRECTIONS)
         doubts = [f"{self.recording.name}: {doubt}" for doubt in doubts]
         poor = self.scan.reference_warnings(reference) or self.prepared.reference_warnings(reference)
-        return [*self.early_warnings, *poor, *doubts]
+        late = (
+            [each for each in self.turns("").warnings if each not in self.early_warnings]
+            if self.guide
+            else []
+        )
+        return [*self.early_warnings, *late, *poor, *doubts]
 
     def turns(self, name: str) -> RecordingGuide:
         """Who speaks when, in the recording of that id. The source `order[0]` is speaker source_1."""
         if self.guide:
-            return self.guide
+            return self.guide.within(self.prepared.samples / self.recording.sample_rate)
         active, rate = self.result.load(ACTIVE.name)[ACTIVE.name], self.recording.sample_rate
         # A meeting's times count from the start of the file, so that they can be given back as a guide.
         span = self.prepared.samples / rate, self.recording.start / rate * self.recipe.is_meeting
         return turns.found_turns(name, active.values[self.order], active["time"].values, *span)
 
-    def dataset(self) -> xr.Dataset:
+    def dataset(self, name: str | None = None) -> xr.Dataset:
         """What `separate` returns. It reorders the result's own images, so nothing may read them later."""
         attrs: dict[str, Any] = {"sample_rate": self.recording.sample_rate, "method": self.recipe.name}
         order, sdr = self.order, self.assessment.sdr
         attrs |= {"quality": math.nan if sdr is None else sdr, "warnings": self.warnings()}
         attrs |= {"count": self.count.summary()} if self.count else {}
         if self.recipe.rttm:
-            found = self.turns(default_name(self.recording))
+            found = self.turns(recording_id(self.recording, name))
             attrs["rttm"] = rttm_text(found.recording, found.turns)
         extras = [v.name for v in (BACKGROUND, REFERENCE_CHANNEL) if self.has(v)]
         extras += [ACTIVE.name] * self.recipe.rttm + per_source_variables(self.result)
@@ -156,11 +163,10 @@ class Outcome:
         return np.asarray(energy)
 
 
-def default_name(recording: Recording) -> str:
-    """The recording's id in an RTTM: the name of its first file without the extension."""
-    name = recording.files[0].location.name if recording.files else "recording"
-    stem, _, suffix = name.rpartition(".")
-    return stem if stem and suffix.isalnum() else name
+def recording_id(recording: Recording, given: str | None = None) -> str:
+    """Its id in RTTM, SegLST and the names of turn files: the one `given`, or else one from its files."""
+    files = [file.location.url for file in recording.files]
+    return default_id(files) if given is None else parse_name(given, "id")
 
 
 def at_input_level(values: Array, exponent: int) -> Array:

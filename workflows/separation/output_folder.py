@@ -22,11 +22,11 @@ from unbraid.stages.variables import BACKGROUND, IMAGES, REFERENCE_CHANNEL
 from unbraid.workflows.io import turns
 from unbraid.workflows.io.audio.output_format import OutputFormat
 from unbraid.workflows.io.audio.recording import BLOCK
-from unbraid.workflows.io.guides import is_stated_by, rttm_text
+from unbraid.workflows.io.guides import SILENCE, is_stated_by, rttm_text
 from unbraid.workflows.io.own_files import OwnFiles
 from unbraid.workflows.io.result_file import RESULT, STORE, fingerprints_digest, read_result
 from unbraid.workflows.separation.job import Job, saved_as_audio
-from unbraid.workflows.separation.outcome import Outcome, at_input_level, default_name, per_source_variables
+from unbraid.workflows.separation.outcome import Outcome, at_input_level, per_source_variables, recording_id
 from unbraid.workflows.separation.output_files import (
     SPEAKERS,
     check_replaceable,
@@ -63,16 +63,16 @@ def run_into(
     """As `separate_into`, with the outcome too.
 
     A corpus passes `request`, by which it knows the result again. It waits for a folder that is in use,
-    since a cluster finishes the running tasks of a driver that was killed. `name` is the RTTM's file id.
+    since a cluster finishes the running tasks of a driver that was killed. `name` is the recording's id.
     """
-    started, own = time.perf_counter(), OwnFiles(folder)
+    started, own, name = time.perf_counter(), OwnFiles(folder), recording_id(job.recording, name)
     _check(own, job, output)
     Store(folder / STORE).check_usable([stage.name for stage in job.stages])
     _ = job.scan  # Bad audio is refused before anything is touched.
     with folder.locked(wait=bool(request)):
         _check(own, job, output)
         remove_partial_files(folder)
-        name, earlier = name or default_name(job.recording), read_result(folder) or {}
+        earlier = read_result(folder) or {}
         asked = _asked(job, output, name)
 
         def is_written(entries: Mapping[str, Record]) -> bool:
@@ -87,6 +87,7 @@ def run_into(
         home = outcome.runner.home if isinstance(outcome.runner.home, Checkpoints) else None
         summary = earlier if home and home.has_spared else _write(own, job, outcome, output, name)
         remove_partial_files(folder)  # Those of a worker that died, and whose task another took over.
+        summary["id"] = job.guide.recording if job.guide else name
         summary["output"]["digest"] = asked
         summary |= {"fingerprints": fingerprints_digest(home.entries.values())} if home else {}
         summary |= {"request": request} if request else {}
@@ -119,6 +120,8 @@ def _asked(job: Job, output: OutputFormat, name: str) -> str:
         recipe.positions_in(recording),
         job.guide and job.guide.listed,
         *recipe.later_options,
+        # What was wrong with the guide may have been mended, or matched in another way, since.
+        *((job.guide.recording, job.guide.warnings) if job.guide else ()),
     )
     return digest([given, how, output.name, output.reference_channel, name])
 
@@ -163,8 +166,8 @@ def _write(own: OwnFiles, job: Job, outcome: Outcome, output: OutputFormat, name
         summary["noise"] = files[-1].name
     if job.recipe.rttm:
         found = outcome.turns(name)
-        if _writes_rttm(own.folder, job):
-            own.write(SPEAKERS, rttm_text(found.recording, found.turns).encode())
+        if _writes_rttm(own.folder, job):  # Joined with others, an empty file would lose its recording.
+            own.write(SPEAKERS, rttm_text(found.recording, found.turns or [SILENCE]).encode())
         checksums[SPEAKERS] = own.checksum(SPEAKERS) or ""
         summary["rttm"] = SPEAKERS
     if job.recipe.is_meeting:

@@ -40,6 +40,7 @@ def separate(
     start: float = 0.0,
     end: float | None = None,
     guide: str | os.PathLike[str] | None = None,
+    id: str | None = None,
     store: str | os.PathLike[str] | None = None,
     keep: Literal["all", "models"] | None = None,
     workers: int | None = None,
@@ -62,7 +63,8 @@ def separate(
     dereverb: remove late echoes first, by weighted prediction error (WPE).
     sync: bring the files of several devices onto the first one's clock.
     channels, start, end: use only these channels, counted from 0, and these seconds.
-    guide: who speaks when, for the meeting method: RTTM, Lhotse, SegLST or a Kaldi folder.
+    guide: who speaks when, for the meeting method: RTTM, SegLST, TextGrid, Lhotse, Kaldi and others.
+    id: the recording's name in the guide and in `attrs["rttm"]`. By default, what its files' names share.
     store, keep, workers, client, memory_limit, progress: see `Pipeline.run`. With no store, nothing is
         written.
 
@@ -74,7 +76,7 @@ def separate(
     recipe = Recipe.of(**Recipe.options_among(locals()), guided=guide is not None)
     location = None if store is None else Location.of(store)
     opened = Recording.of(recording, sample_rate, channels=channels, start=start, end=end)
-    turns = None if guide is None else read_guide(guide).turns_in(opened)
+    turns = None if guide is None else read_guide(guide).turns_in(opened, id=id)
     executor = make_executor(workers, client)
     if client:
         check_workers(client, [file.location for file in opened.files if location], location)
@@ -87,7 +89,7 @@ def separate(
             warnings.warn(warning, stacklevel=_callers_level())
 
     resources = Resources(executor, memory_limit, progress, keep)
-    separated = Job(opened, recipe, sources, location, resources, None, turns, warn).run().dataset()
+    separated = Job(opened, recipe, sources, location, resources, None, turns, warn).run().dataset(id)
     for warning in separated.attrs["warnings"]:
         warn(warning)
     return separated

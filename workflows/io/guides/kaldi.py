@@ -15,8 +15,14 @@ def read_kaldi(folder: Location) -> Iterator[Listed]:
     if not (folder / "utt2spk").exists():
         raise InputError(f"{folder} has `segments` but no `utt2spk`, which says whose each turn is.")
     speakers = _by_key(folder / "utt2spk")
-    texts = _by_key(folder / "text") if (folder / "text").exists() else {}
-    files = _by_key(folder / "wav.scp") if (folder / "wav.scp").exists() else {}
+    texts, files, languages, genders = (
+        _by_key(folder / name) if (folder / name).exists() else {}
+        for name in ("text", "wav.scp", "utt2lang", "spk2gender")
+    )
+    for recording, path in files.items():
+        yield Listed(
+            parse_name(from_field(recording), "recording"), None, () if path[-1:] in "|" else (path,)
+        )
     segments = folder / "segments"
     for number, key, rest in _lines(segments):
         with at_line(segments, number):
@@ -27,9 +33,20 @@ def read_kaldi(folder: Location) -> Iterator[Listed]:
             if key not in speakers:
                 raise InputError(f"utt2spk has no speaker for {key[:80]!r}.")
             end = math.inf if end == -1 else end
-            turn = make_turn(from_field(speakers[key]), start, end, f"line {number}", key, texts.get(key))
-            aliases = () if (path := files.get(fields[0], "|")).endswith("|") else (path,)
-            yield Listed(parse_name(from_field(fields[0]), "recording"), turn, aliases)
+            labels = {"language": languages.get(key), "gender": genders.get(speakers[key])}
+            who, origin = from_field(speakers[key]), f"line {number}"
+            turn = make_turn(who, start, end, origin, key, texts.get(key), labels)
+            yield Listed(parse_name(from_field(fields[0]), "recording"), turn)
+
+
+def has_speakers(folder: Location) -> bool:
+    """Whether it has turns. Before diarization, utt2spk gives each segment to itself or to its recording."""
+    if not ((folder / "segments").exists() and (folder / "utt2spk").exists()):
+        return False
+    speakers = _by_key(folder / "utt2spk")
+    return any(
+        speakers.get(key) not in (key, *rest.split()[:1]) for _, key, rest in _lines(folder / "segments")
+    )
 
 
 def _by_key(file: Location) -> dict[str, str]:

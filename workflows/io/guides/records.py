@@ -1,5 +1,7 @@
-"""Guides with named fields: SegLST, Lhotse's supervisions and cuts, and tables with a header."""
+"""Guides with named fields: SegLST, Lhotse's supervisions and cuts, whisperX's JSON, and tables."""
 
+import re
+from collections import Counter
 from collections.abc import Iterator, Mapping
 from typing import Any
 
@@ -32,7 +34,8 @@ def is_table(text: str) -> bool:
 
     def is_header(cells: list[str]) -> bool:
         names = [split_unit(cell, SECONDS)[0] for cell in cells]
-        return bool({*names} & {*_SPEAKER} and {*names} & {*_START}) and names[0] != "type"
+        has_times = sum(bool(re.fullmatch(r"[\d.,:]+", cell)) for cell in cells) > 1  # Then these are words.
+        return bool({*names} & {*_SPEAKER} and {*names} & {*_START}) and names[0] != "type" and not has_times
 
     return Table.find(text, "", is_header) is not None
 
@@ -44,6 +47,8 @@ def read_records(name: str, text: str) -> Iterator[Listed]:
             origin = f"line {number}"
             if "supervisions" in row or row.get("type") in _UNREAD_CUTS:
                 yield from _cut(row, origin)
+            elif _is_list_of_objects(row.get("segments")):
+                yield from _transcript(row)
             elif row.keys() & {*_START, *_END}:
                 yield _segment(row, origin)
             elif isinstance(row.get("sources"), list):
@@ -55,7 +60,16 @@ def read_records(name: str, text: str) -> Iterator[Listed]:
                 )
 
 
-def _segment(row: Mapping[str, Any], origin: str, offset: float = 0.0) -> Listed:
+def _transcript(row: Mapping[str, Any]) -> Iterator[Listed]:
+    """whisperX's whole result."""
+    for number, segment in enumerate(row["segments"], 1):
+        try:
+            yield _segment({"language": row.get("language")} | segment, f"segment {number}")
+        except InputError as error:
+            raise InputError(f"segment {number}: {error}") from error
+
+
+def _segment(row: Mapping[str, Any], origin: str, offset: float = 0.0, cut_custom: Any = None) -> Listed:
     if isinstance(row.get("start_time"), dict):
         raise InputError("it has a time for each device, as in CHiME-5. Use CHiME-6's transcriptions.")
     start = parse_time(_first(row, _START), "start")
@@ -63,10 +77,32 @@ def _segment(row: Mapping[str, Any], origin: str, offset: float = 0.0) -> Listed
         end = start + parse_time(row["duration"], "duration")
     else:
         end = parse_time(_first(row, _END), "end")
+    if row.get("words") and _is_list_of_objects(row["words"]):
+        row = _from_timed_words(row)
     who, identifier, text = (_first(row, keys) for keys in (_SPEAKER, _ID, _TEXT))
-    turn = make_turn(who, offset + start, offset + end, origin, identifier, text)
+    labels = {key: row[key] for key in ("language", "gender") if isinstance(row.get(key), str)}
+    labels |= {"custom": _plain(row.get("custom")), "cut_custom": _plain(cut_custom)}
     is_named = row.keys() & {*_RECORDING}
+    # whisperX leaves the speaker out of a segment that its diarization missed.
+    is_whispers = "text" in row and not is_named and not row.keys() & {*_SPEAKER}
+    times = offset + start, offset + end
+    turn = make_turn(who, *times, origin, identifier, text, labels, needs_speaker=not is_whispers)
     return Listed(parse_name(_first(row, _RECORDING), "recording") if is_named else UNNAMED, turn)
+
+
+def _from_timed_words(row: Mapping[str, Any]) -> dict[str, Any]:
+    """A segment whose `words` are objects. They give it the text and the speaker that it may lack."""
+    words = row["words"]
+    speakers = Counter(word["speaker"] for word in words if isinstance(word.get("speaker"), str))
+    found = {"text": " ".join(str(word.get("word", word.get("text", ""))).strip() for word in words)}
+    found |= {"speaker": speakers.most_common(1)[0][0]} if speakers else {}
+    return found | {key: value for key, value in row.items() if key != "words"}
+
+
+def _plain(custom: Any) -> dict[str, Any]:
+    """Lhotse's custom fields, but for audio and features, which are in step with the mixture's cut."""
+    fields = custom if isinstance(custom, dict) else {}
+    return {k: v for k, v in fields.items() if not (isinstance(v, dict) and v.keys() & {"sources", "array"})}
 
 
 def _cut(row: Mapping[str, Any], origin: str) -> Iterator[Listed]:
@@ -77,12 +113,15 @@ def _cut(row: Mapping[str, Any], origin: str) -> Iterator[Listed]:
     if not (isinstance(recording, dict) and _is_list_of_objects(supervisions)):
         raise InputError("a cut's recording must be an object, and its supervisions a list of them.")
     sources = recording["sources"] if _is_list_of_objects(recording.get("sources")) else []
-    files = [source.get("source") for source in sources if source.get("type") != "command"]
-    aliases = tuple(name for name in (row.get("id"), *files) if isinstance(name, str))
+    paths = [source.get("source") for source in sources if source.get("type") != "command"]
+    files = tuple(path for path in paths if isinstance(path, str))
+    cut = None if row.get("id") in (None, "") else parse_name(row["id"], "cut's id")
     own = {"recording_id": recording["id"]} if "id" in recording else {}
     offset = parse_time(row.get("start"), "cut's start")
+    if own and not supervisions:
+        yield Listed(parse_name(recording["id"], "recording"), None, files, cut)
     for supervision in supervisions:
-        yield _segment(supervision | own, origin, offset)._replace(aliases=aliases)
+        yield _segment(supervision | own, origin, offset, row.get("custom"))._replace(files=files, cut=cut)
 
 
 def _is_list_of_objects(value: Any) -> bool:

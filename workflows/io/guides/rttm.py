@@ -57,11 +57,11 @@ def read_rttm(name: str, text: str) -> Iterator[Listed]:
             if match and kind == "SPEAKER" and re.search(r"\d", line):
                 has_begun = True
                 yield _listed(_fields(line[match.start(1) :].lstrip(), match[2]), f"line {number}")
-            elif kind not in _OTHER_TYPES and (has_begun or _has_times(line)) and not _is_header(line):
+            elif kind not in _OTHER_TYPES and (has_begun or has_times(line)) and not _is_header(line):
                 raise InputError(f"expected a line such as {_EXAMPLE!r}, and found {line[:80]!r}.")
 
 
-def _has_times(line: str) -> bool:
+def has_times(line: str) -> bool:
     """Above the first record, a line without them is a title."""
     return "<NA>" in line or len(re.findall(r"(?<![\w.,])\d+[.,]\d+(?![\w.])", line)) > 1
 

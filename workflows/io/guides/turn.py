@@ -2,6 +2,7 @@
 
 import re
 import unicodedata
+from collections.abc import Mapping
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
@@ -11,6 +12,8 @@ from unbraid.workflows.io.selection import parse_seconds
 
 UNNAMED = ""
 """The recording of a guide that names none."""
+NOBODY = ""
+"""The speaker of a turn that a tool could not give to anyone."""
 LARGEST = 1_000_000_000
 """Bytes of a guide's file, unpacked."""
 
@@ -29,35 +32,54 @@ class Turn:
     text: str | None = None
     origin: str = field(default="", compare=False)
     """Where the guide lists it, such as "line 3"."""
+    labels: Mapping[str, Any] = field(default_factory=dict, compare=False)
+    """What else the guide says of it, for the exported cuts: `language`, `gender`, `custom`, `cut_custom`."""
+    cuts: frozenset[str] = field(default=frozenset(), compare=False)
+    """The ids of the Lhotse cuts that list it."""
 
     def __str__(self) -> str:
         where = f" ({self.origin})" if self.origin else ""
-        return f"{self.speaker[:60]} from {self.start:.2f} to {self.end:.2f} s{where}"
+        return f"{self.speaker[:60] or 'speech'} from {self.start:.2f} to {self.end:.2f} s{where}"
 
 
 class Listed(NamedTuple):
     """What a reader yields."""
 
     recording: str
-    turn: Turn
-    aliases: tuple[str, ...] = ()
-    """Other names of the recording: the id of a cut, the names of its files."""
+    turn: Turn | None
+    """None where the guide knows the recording, and has no annotation of it."""
+    files: tuple[str, ...] = ()
+    """The recording's audio, as the guide spells it."""
+    cut: str | None = None
+    """The id of the Lhotse cut that lists it."""
+
+
+SILENCE = Turn("source_1", 0.0, 0.0)
+"""As a recording's only turn, it says that nobody speaks."""
 
 
 def make_turn(
-    speaker: Any, start: float, end: float, origin: str, identifier: Any = None, text: Any = None
+    speaker: Any,
+    start: float,
+    end: float,
+    origin: str,
+    identifier: Any = None,
+    text: Any = None,
+    labels: Mapping[str, Any] | None = None,
+    *,
+    needs_speaker: bool = True,
 ) -> Turn:
     """From a file's own values. Times are kept to the microsecond, which hides the rounding of sums."""
     start, end = round(start, 6) + 0.0, round(end, 6) + 0.0
-    if end < start:
-        raise InputError(f"the turn ends at {end:g} s, before it starts at {start:g} s.")
     if isinstance(text, list) and all(isinstance(word, str) for word in text):
         text = " ".join(text)
     if isinstance(text, dict | list) or _SURROGATE.search(str(text)):
         raise InputError(f"the turn's words must be text, not {shown(text)}.")
     name = None if identifier in (None, "") else parse_name(identifier, "turn's id")
     words = "" if text is None else str(text).strip()
-    return Turn(parse_name(speaker, "speaker"), start, end, name, words or None, origin)
+    who = parse_name(speaker, "speaker") if needs_speaker or speaker not in (None, "") else NOBODY
+    given = {key: value for key, value in (labels or {}).items() if value not in (None, "", {})}
+    return Turn(who, start, end, name, words or None, origin, given)
 
 
 def parse_name(value: Any, what: str) -> str:

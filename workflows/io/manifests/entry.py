@@ -2,7 +2,7 @@
 
 import re
 import unicodedata
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any
 
 from unbraid.pipeline import InputError
@@ -41,6 +41,8 @@ class Entry:
     declared_samples: float | None = None
     guide: Guide | None = None
     """Only the part that is about this recording."""
+    part_of: str | None = field(default=None, compare=False)
+    """For a Kaldi segment or a Lhotse cut, the id of its recording."""
 
     def __post_init__(self) -> None:
         if self.end is not None and self.end <= self.start:
@@ -48,8 +50,12 @@ class Entry:
 
     @property
     def names(self) -> list[str]:
-        """What a guide may know it by: its id and its files."""
-        return [self.id, *(each for each in self.inputs if isinstance(each, str))]
+        """What a guide may know it by: its id, its recording's, and its files."""
+        return [
+            self.id,
+            *filter(None, [self.part_of]),
+            *(each for each in self.inputs if isinstance(each, str)),
+        ]
 
 
 def parse_id(value: Any) -> str:

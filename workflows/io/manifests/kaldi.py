@@ -62,6 +62,7 @@ def _segments(segments: ManifestFile, recordings: dict[str, Entry]) -> list[Entr
             entry = replace(
                 recordings[parse_id(recording)],
                 id=parse_id(name),
+                part_of=parse_id(recording),
                 origin=f"{origin} of segments",
                 start=parse_seconds(start, "start"),
                 end=None if re.fullmatch(r"-1([.,]0*)?", end) else parse_seconds(end, "end"),

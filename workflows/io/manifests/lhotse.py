@@ -1,6 +1,6 @@
 """Lhotse's manifests of recordings and of cuts."""
 
-import logging
+import contextlib
 from collections.abc import Iterable, Mapping
 from dataclasses import replace
 from typing import Any
@@ -34,11 +34,6 @@ def read_lhotse(manifest: ManifestFile, rows: Iterable[tuple[int, Mapping[str, A
         with manifest.line(number) as origin:
             manifest.has_turns |= bool(row.get("supervisions"))
             entries.append((_cut if is_cut(row) else _entry)(manifest, row, origin))
-    if len(parts := [entry.inputs for entry in entries if entry.end]) > len(set(parts)):
-        logging.getLogger("unbraid").info(
-            "%s: each cut is separated on its own. A meeting does better whole: give its recordings.",
-            manifest.file,
-        )
     return entries
 
 
@@ -53,6 +48,8 @@ def _cut(manifest: ManifestFile, row: Mapping[str, Any], origin: str) -> Entry:
     if isinstance(channels := row.get("channel"), list) and len(channels) > 1:
         recording = recording | {"channel_ids": channels}
     entry = _entry(manifest, recording | {"id": row.get("id")}, origin)
+    with contextlib.suppress(InputError):  # Only the cut's own id has to name a folder.
+        entry = replace(entry, part_of=parse_id(recording.get("id")))
     start, duration = (parse_seconds(row.get(key), key) for key in ("start", "duration"))
     if not start and abs(duration - (_number(recording, "duration") or -1)) < _WHOLE:
         return entry
@@ -84,7 +81,8 @@ def _entry(manifest: ManifestFile, row: Mapping[str, Any], origin: str) -> Entry
         channels=tuple(index for index, label in enumerate(stacked) if label in wanted),
         declared=tuple(len(own) for _, own in used),
         declared_rate=_number(row, "sampling_rate"),
-        declared_samples=_number(row, "num_samples"),
+        # The length may be that of a file which is not in use.
+        declared_samples=_number(row, "num_samples") if len(used) == len(sources) else None,
     )
 
 

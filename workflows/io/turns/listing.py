@@ -7,10 +7,14 @@ from typing import Any
 from unbraid.pipeline.storage import Location
 
 FOLDER, LISTING = "turns", "turns.json"
+WAV_FOLDER = "kaldi_wav"
+"""In a corpus, it holds the turns again, for Kaldi."""
 
 Segment = dict[str, Any]
 _TYPES: dict[str, Any] = dict.fromkeys(("session_id", "speaker", "words", "audio_path", "id"), str)
 _TYPES |= dict.fromkeys(("start_time", "end_time"), float | int)
+FIELDS = frozenset(_TYPES)
+"""Those that every segment has. A method may add others."""
 
 
 def read_turns(folder: Location) -> list[Segment] | None:

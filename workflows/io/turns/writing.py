@@ -12,12 +12,11 @@ from unbraid.pipeline.variable import Array
 from unbraid.workflows.io.audio.output_format import OutputFormat
 from unbraid.workflows.io.audio.reader import AudioFile
 from unbraid.workflows.io.guides import RecordingGuide, Turn
-from unbraid.workflows.io.own_files import OwnFiles
+from unbraid.workflows.io.own_files import OPEN_AT_ONCE, OwnFiles
 from unbraid.workflows.io.turns.listing import FOLDER, LISTING, Segment, listing_text
 from unbraid.workflows.io.turns.names import file_names
 
 _BLOCK = 1 << 20
-_OPEN_FILES = 64
 _FAINT = 2.0**-10
 """A recording whose loudest sample lies under this would lose most of its bits to a file of integers."""
 
@@ -75,9 +74,9 @@ def write_turns(
         else:
             failed[turn] = "silent" if math.isfinite(peak) else "not finite"
     checksums: dict[str, str] = {}
-    for first in range(0, len(files), _OPEN_FILES):
+    for first in range(0, len(files), OPEN_AT_ONCE):
         with own.replacing() as new:
-            for turn, name in files[first : first + _OPEN_FILES]:
+            for turn, name in files[first : first + OPEN_AT_ONCE]:
                 with output.writer(new.file(f"{FOLDER}/{name}"), sample_rate, 1, 0) as append:
                     for block in blocks(turn):
                         append(output.encode(block[None], gain))
@@ -117,7 +116,8 @@ def _segment(guide: RecordingGuide, turn: Turn, name: str) -> Segment:
 
 def _warnings(guide: RecordingGuide, failed: dict[Turn, str], gain: float) -> Iterator[str]:
     if not guide.turns:
-        yield f"{guide.recording}: no speech was found, so there are no turns."
+        cause = "the guide lists no speech" if guide.listed else "no speech was found"
+        yield f"{guide.recording}: {cause}, so there are no turns."
     if failed:
         turn, cause = next(iter(failed.items()))
         yield (

@@ -3,6 +3,7 @@
 import gzip
 import json
 import shutil
+import wave
 from dataclasses import replace
 
 import google_crc32c
@@ -201,15 +202,46 @@ def test_lhotse_loads_the_cuts_and_the_kaldi_folder(tmp_path):
         "m1",
         0.25,
     )
+    assert {cut.supervisions[0].speaker for cut in cuts} == {"Ann", "Ann Lee", "m2-source_1", "m2-source_2"}
     np.testing.assert_allclose(cuts[1].load_audio()[0], TRACKS[1, 8000:16030], atol=2e-7)
 
     recordings, turns, _ = lhotse.load_kaldi_data_dir(tmp_path / "kaldi_turns", RATE)
     lhotse.validate_recordings_and_supervisions(recordings, turns, read_data=True)
     assert {turn.speaker for turn in turns} == {"Ann", "Ann%20Lee", "m2-source_1", "m2-source_2"}
     assert {turn.text for turn in turns} >= {"good morning", "hé"}
+    for (_, file), (_, seconds) in zip(table(tmp_path, "wav.scp"), table(tmp_path, "utt2dur"), strict=True):
+        with wave.open(file) as sound:  # Like Kaldi, it reads only plain integer WAV.
+            assert (sound.getsampwidth(), sound.getnframes()) == (2, round(float(seconds) * RATE))
+    np.testing.assert_allclose(recordings[0].load_audio()[0], TRACKS[0, 2000:12000], atol=2e-5)
     pairs = table(tmp_path, "utt2spk")  # What Kaldi's validate_data_dir.sh asks for.
     assert pairs == sorted(pairs) == sorted(pairs, key=lambda pair: pair[::-1])
     assert [[key, who] for who, keys in table(tmp_path, "spk2utt") for key in keys.split()] == pairs
+
+
+def test_counted_speakers_are_each_sessions_own(tmp_path):
+    def meeting(session, names):
+        return RecordingGuide(session, names, tuple(Turn(name, 0, 1) for name in names))
+
+    guides = {"a": meeting("a", ("SPEAKER_00", "P05")), "b": meeting("b", ("SPEAKER_00", "P05"))}
+    corpus(tmp_path, guides | {"a, second array": guides["a"], "c": meeting("c", ("spk1", "61"))})
+    cuts = gzip.decompress((tmp_path / "cuts.jsonl.gz").read_bytes()).splitlines()
+    in_cuts = {json.loads(line)["supervisions"][0]["speaker"] for line in cuts}
+    in_kaldi = {speaker for speaker, _ in table(tmp_path, "spk2utt")}
+    assert in_cuts == in_kaldi == {"a-SPEAKER_00", "b-SPEAKER_00", "P05", "spk1", "61"}
+
+
+def test_turns_end_with_outputs_that_are_shorter_than_the_longest_input(tmp_path):
+    guide = replace(GUIDE, turns=(*TURNS, Turn("Ann", 2.5, 4.0, text="lost"), Turn("Ann", 3.5, 4.0))).within(
+        3.0
+    )
+    write(tmp_path, guide)
+    last = read_turns(Location.of(tmp_path))[-1]
+    assert (last["end_time"], last["words"], soundfile.info(tmp_path / last["audio_path"]).duration) == (
+        3,
+        "",
+        0.5,
+    )
+    assert len(guide.warnings) == 3
 
 
 def test_exports_keep_the_guides_ids_follow_reruns_and_spare_others_files(tmp_path):
