@@ -1,9 +1,11 @@
 """How often `--sources auto` finds the true number of talkers.
 
     python benchmarks/counting.py [FOLDER...] [--dereverb] [--meetings DATA CACHE] [--hours DATA CACHE]
+        [--levels DATA CACHE]
 
 Each FOLDER holds scenes: a half that wide_scenes.py or noisy_scenes.py made, or recorded ones.
 --meetings adds 35 meetings of 2 to 8 talkers, and --hours two hours where one talker has five seconds.
+--levels adds the clips of level_scenes.py, whose talkers differ by level.
 """
 
 import argparse
@@ -18,6 +20,7 @@ import numpy as np
 import soundfile
 import xarray as xr
 from counting_scenes import drawn_meetings, drawn_settings, with_rare_talker
+from level_scenes import make_half
 from meeting_scenes import HALVES, SETTINGS, load_meeting, meetings
 from scenes import find_scenes
 
@@ -92,12 +95,20 @@ def count_hours(data: Path, cache: Path, half: str, dereverb: bool) -> Iterator[
         yield count(name, {"sources": meeting.talkers}, with_rare_talker(meeting), meeting.rate, dereverb)
 
 
+def count_levels(data: Path, cache: Path, half: str, dereverb: bool) -> Iterator[Trial]:
+    for folder in make_half(data / "speech", cache, "tune" if half == "tuning" else half):
+        yield count_scene(folder, dereverb)
+
+
 def report(title: str, trials: list[Trial]) -> None:
     print(f"{title}\n")
     groups = {"All": trials}
     for fact, conditions in (("activity", CONDITIONS), ("sway", MEETING_CONDITIONS)):
         if all(fact in trial.facts for trial in trials):
             groups |= {name: [t for t in trials if applies(t.facts)] for name, applies in conditions.items()}
+    for trial in trials:
+        if "kind" in trial.facts:
+            groups.setdefault(trial.facts["kind"], []).append(trial)
     groups["No doubt was reported"] = [trial for trial in trials if not trial.count.doubt]
     groups["A doubt was reported"] = [trial for trial in trials if trial.count.doubt]
     print("| Scenes | Number | Right | Too few | Too many | Off by more than 1 |\n|---|---|---|---|---|---|")
@@ -119,12 +130,13 @@ def main() -> None:
     parser.add_argument("--dereverb", action="store_true")
     parser.add_argument("--meetings", type=Path, nargs=2, metavar=("DATA", "CACHE"))
     parser.add_argument("--hours", type=Path, nargs=2, metavar=("DATA", "CACHE"))
-    parser.add_argument("--half", choices=HALVES, default="held_out", help="of the meetings and hours")
+    parser.add_argument("--levels", type=Path, nargs=2, metavar=("DATA", "CACHE"))
+    parser.add_argument("--half", choices=HALVES, default="held_out", help="of the scenes that are made here")
     arguments = parser.parse_args()
     count("", {}, np.ones((2, 8000), np.float32), 8000, False)  # Imports and compiling are not timed.
     for folder in arguments.folders:
         report(folder.name, [count_scene(scene, arguments.dereverb) for scene in find_scenes(folder)])
-    for title, trials in (("meetings", count_meetings), ("hours", count_hours)):
+    for title, trials in (("meetings", count_meetings), ("hours", count_hours), ("levels", count_levels)):
         if folders := getattr(arguments, title):
             report(f"{title}, {arguments.half}", list(trials(*folders, arguments.half, arguments.dereverb)))
 

@@ -145,6 +145,14 @@ PLACE_DELAY = _variable("place_delay", "pair place", "float32", "s", "lead of a 
 SUPPORT = _variable("support", "place", "float64", "1", "summed strength of the onsets from a place")
 SUPPORT_NEEDED = _variable("support_needed", "", "float64", "1", "support above which a place is a source")
 COUNT = _variable("source_count", "", "int8", "1", "estimated number of sources")
+ONSET_GAIN = _variable(
+    "onset_gain", "channel onset", "float32", "1", "unit vector of its gains at the channels"
+)
+ONSET_GAIN_STRENGTH = _variable(
+    "onset_gain_strength", "onset", "float32", "1", "how clearly it has those gains"
+)
+ONSET_FREQUENCY = _variable("onset_frequency", "onset", "float32", "Hz", "centre of the bins that have them")
+COUNTED_BY_LEVEL = _variable("counted_by_level", "", "bool", "1", "the places differ by level, not by delay")
 ONSET_CORRELATION = _variable(
     "onset_correlation", "pair lag onset", "int8", "1", "cross-correlation around its peak, of 127"
 )

@@ -9,7 +9,8 @@ import xarray as xr
 from unbraid.pipeline import Between, InputError, Piece, Stage
 from unbraid.pipeline.stage import Axes, Outputs, Window
 from unbraid.pipeline.variable import Array
-from unbraid.stages.counting.kernels.onsets import BAND, SIDE, microphone_pairs, onset_delays, onset_weights
+from unbraid.stages.counting.kernels.gains import onset_gains
+from unbraid.stages.counting.kernels.onsets import BAND, SIDE, microphone_pairs, onset_delays, weigh_onsets
 from unbraid.stages.transform.kernels.fourier import Framing, stft
 from unbraid.stages.transform.stft import sample_rate_of
 from unbraid.stages.variables import (
@@ -17,10 +18,16 @@ from unbraid.stages.variables import (
     ONSET_CORRELATION,
     ONSET_DELAY,
     ONSET_ERROR,
+    ONSET_FREQUENCY,
+    ONSET_GAIN,
+    ONSET_GAIN_STRENGTH,
     ONSET_SHARPNESS,
     ONSET_STRENGTH,
     ONSET_TIME,
 )
+
+DELAYS = (ONSET_DELAY, ONSET_ERROR, ONSET_STRENGTH, ONSET_CORRELATION, ONSET_SHARPNESS)
+GAINS = (ONSET_GAIN, ONSET_GAIN_STRENGTH, ONSET_FREQUENCY)
 
 # Short frames, so that an onset's holds few echoes.
 _FRAME, _OVERLAP = 0.032, 0.75
@@ -34,7 +41,7 @@ _LONGEST = 3 * 3600.0
 
 @dataclass(frozen=True, kw_only=True)
 class LocateOnsets(Stage):
-    """Measures the delays between microphones in the frames where the most new sound arrives.
+    """Measures the delays (GCC-PHAT) and level differences between microphones at onsets, for counting.
 
     seconds: of audio to look at, at most, in passages spread over the whole recording.
     """
@@ -42,9 +49,9 @@ class LocateOnsets(Stage):
     name: str = "count_onsets"
     seconds: Annotated[float, Between(_PASSAGE, _LONGEST)] = _LONGEST
 
-    version = 2
+    version = 3
     requires = (AUDIO,)
-    provides = (ONSET_TIME, ONSET_DELAY, ONSET_ERROR, ONSET_STRENGTH, ONSET_CORRELATION, ONSET_SHARPNESS)
+    provides = (ONSET_TIME, *DELAYS, *GAINS)
     split = "onset"
 
     def check(self, outline: xr.Dataset) -> None:
@@ -96,8 +103,13 @@ def _locate(passage: Array, start: int, rate: float) -> tuple[Array, ...]:
     spectrum = stft(passage, 0, framing, slice(first, max(stop, first + _ONSETS)))[: int(BAND[1] / step) + 1]
     whole = max(stop - first, 0)
     weights, over_noise = np.zeros(spectrum[:, 0].shape, np.float32), np.zeros(spectrum.shape[2])
-    weights[:, :whole], over_noise[:whole] = onset_weights(spectrum[:, :, :whole], step)
+    weights[:, :whole], over_noise[:whole] = weigh_onsets(spectrum[:, :, :whole], step)
     chosen = np.sort(np.argsort(-weights.sum(axis=0), kind="stable")[:_ONSETS])
     centres = start + (first + chosen + 1) * framing.hop - framing.length / 2
-    onsets = onset_delays(spectrum[:, :, chosen], weights[:, chosen], step)
-    return centres / rate, *onsets._replace(strength=onsets.strength * over_noise[chosen])
+    evidence = spectrum[:, :, chosen], weights[:, chosen], step
+    delays, gains = onset_delays(*evidence), onset_gains(*evidence)
+    return (
+        centres / rate,
+        *delays._replace(strength=delays.strength * over_noise[chosen]),
+        *gains._replace(strength=gains.strength * over_noise[chosen]),
+    )

@@ -9,17 +9,17 @@ import xarray as xr
 
 from unbraid.pipeline import Between, InputError, Stage
 from unbraid.pipeline.stage import Axes, Outputs
+from unbraid.stages.counting.count_onsets import DELAYS, GAINS
+from unbraid.stages.counting.kernels.gains import Gains
+from unbraid.stages.counting.kernels.level_places import better_places_by_level
 from unbraid.stages.counting.kernels.onsets import Onsets
-from unbraid.stages.counting.kernels.places import SCRATCH, chance_support, find_places
+from unbraid.stages.counting.kernels.places import SCRATCH, find_places
+from unbraid.stages.counting.kernels.support import chance_support
 from unbraid.stages.variables import (
     COUNT,
+    COUNTED_BY_LEVEL,
     MAX_SOURCES,
-    ONSET_CORRELATION,
-    ONSET_DELAY,
-    ONSET_ERROR,
     ONSET_PLACE,
-    ONSET_SHARPNESS,
-    ONSET_STRENGTH,
     ONSET_TIME,
     PLACE_DELAY,
     SUPPORT,
@@ -29,16 +29,17 @@ from unbraid.stages.variables import (
 
 # Within this factor of what is needed, a place could have gone either way.
 _CLOSE = 1.5
+_PLACES = MAX_SOURCES + 1  # The last shows whether there are more than can be separated.
 
 
 @dataclass(frozen=True, kw_only=True)
 class CountSources(Stage):
-    """Counts the places from which onsets keep coming.
+    """Estimates the number of sources, by clustering the onsets' delays or their level differences.
 
     share: of all the onsets' strength, which a place must outweigh in some stretch of time. Lower it to find
         talkers who are always drowned out.
-    tolerance: seconds by which the delays from one spot may vary.
-    sway: spots this close, as a share of the largest delays, are one talker. It is about an angle in radians.
+    tolerance: seconds by which the delays from a talker who keeps still may vary.
+    sway: delays this close, as a share of the largest, are one talker's. It is about an angle in radians.
     fewest, most: the count is kept between these.
     """
 
@@ -49,36 +50,41 @@ class CountSources(Stage):
     fewest: SourceCount = 1
     most: SourceCount = MAX_SOURCES
 
-    version = 2
+    version = 3
     footprint = 5.0
-    requires = (ONSET_TIME, ONSET_DELAY, ONSET_ERROR, ONSET_STRENGTH, ONSET_CORRELATION, ONSET_SHARPNESS)
-    provides = (COUNT, SUPPORT, SUPPORT_NEEDED, PLACE_DELAY, ONSET_PLACE)
+    requires = (ONSET_TIME, *DELAYS, *GAINS)
+    provides = (COUNT, SUPPORT, SUPPORT_NEEDED, PLACE_DELAY, ONSET_PLACE, COUNTED_BY_LEVEL)
 
     def check(self, outline: xr.Dataset) -> None:
         if self.fewest > self.most:
             raise InputError(f"{self.name}.fewest, {self.fewest}, is above {self.name}.most, {self.most}.")
 
     def axes(self, outline: xr.Dataset) -> Axes:
-        return {"place": MAX_SOURCES + 1}  # The last shows whether there are more than can be separated.
+        return {"place": _PLACES}
 
     def scratch(self, outline: xr.Dataset) -> int:
         return SCRATCH
 
     def compute(self, data: xr.Dataset) -> Outputs:
-        time, *onsets = (variable.array(data) for variable in self.requires)
-        support, centres, owner = find_places(
-            time, Onsets(*onsets), MAX_SOURCES + 1, tolerance=self.tolerance, sway=self.sway, share=self.share
+        time = ONSET_TIME.array(data)
+        delays = Onsets(*(variable.array(data) for variable in DELAYS))
+        gains = Gains(*(variable.array(data) for variable in GAINS))
+        by_delay = find_places(
+            time, delays, _PLACES, tolerance=self.tolerance, sway=self.sway, share=self.share
         )
         needed = chance_support(len(time))
-        count = np.clip(np.count_nonzero(support > needed), self.fewest, self.most)
-        return self.label(np.asarray(count), support, np.asarray(needed), centres, owner)
+        by_level = better_places_by_level(time, delays, gains, by_delay, share=self.share, needed=needed)
+        places = by_delay if by_level is None else by_level
+        count = np.clip(np.count_nonzero(places.support > needed), self.fewest, self.most)
+        outputs = count, places.support, needed, places.delay, places.owner, by_level is not None
+        return self.label(*map(np.asarray, outputs))
 
 
 def doubt(count: int, support: Sequence[float], needed: float) -> str | None:
     """A sentence on why the count may be wrong, or None if the evidence is clear."""
     found = sum(value > needed for value in support)
     if not found:
-        return f"No source stands out by its direction, so the count of {count} is a guess."
+        return f"No source stands out by its direction or level, so the count of {count} is a guess."
     if found != count:
         seen = f"{found} or more" if found == len(support) else found
         return f"The evidence is for {seen} source(s), but the count was limited to {count}."

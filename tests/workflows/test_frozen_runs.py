@@ -17,6 +17,8 @@ from unbraid.workflows import corpus_status, open_run, separate_corpus
 CHANGED = {
     "SurveyChannels": "it also measures voicing",
     "ScreenChannels": "it tells close microphones from an array",
+    "LocateOnsets": "it also measures level differences",
+    "CountSources": "it also counts by level",
     # "a method or a stage type": "what was changed on purpose since commit c407bd8",
 }
 

@@ -13,7 +13,10 @@ from typing import NamedTuple
 
 import numpy as np
 
+from unbraid.stages.numerics.gcc_phat import find_peaks, phase_transform
 from unbraid.stages.numerics.jit import Array
+from unbraid.stages.numerics.onsets import onset_weights
+from unbraid.stages.numerics.steady import noise_floor
 
 BAND = (200.0, 8000.0)
 """Hz"""
@@ -27,12 +30,9 @@ PEAK = 127
 """What the kept correlation is scaled to."""
 
 _MOST_PAIRS = 6
-_QUIETEST = 0.1
 _OVER_FLOOR = 4.0
 # Nat above the background. The swells of steady noise stay under the first, and they too have a direction.
 _RISE = (0.7, 1.3)
-# A microphone with a phase error of its own gives troughs as deep as its peaks, yet is not inverted.
-_INVERTED = 1.4
 
 
 class Onsets(NamedTuple):
@@ -56,10 +56,10 @@ def microphone_pairs(channels: int) -> list[tuple[int, int]]:
     return sorted(pairs, key=lambda pair: abs(2 * (pair[1] - pair[0]) - channels))[:_MOST_PAIRS]
 
 
-def onset_weights(spectrum: Array, step: float) -> tuple[Array, Array]:
+def weigh_onsets(spectrum: Array, step: float) -> tuple[Array, Array]:
     """Each point's weight (frequency, time), and how surely each frame is more than noise (time,), 0 to 1.
 
-    spectrum: (frequency, channel, time), with bins `step` Hz apart from 0 Hz, and no far from full scale.
+    spectrum: (frequency, channel, time), with bins `step` Hz apart from 0 Hz, and not far from full scale.
     """
     power = (spectrum.real**2 + spectrum.imag**2).sum(axis=1)
     sounding = power.any(axis=0)  # Digital silence says nothing about the background.
@@ -67,24 +67,19 @@ def onset_weights(spectrum: Array, step: float) -> tuple[Array, Array]:
         return np.zeros(power.shape, np.float32), np.zeros(power.shape[1])
     power += np.float32(1e-30)
     padded = np.pad(power[:, sounding], ((1, 1), (0, 0)))
-    nearby = np.sort(padded[:-2] + padded[1:-1] + padded[2:], axis=1)
-    floor = nearby[:, round(_QUIETEST * (nearby.shape[1] - 1)), None] * np.float32(_OVER_FLOOR / 3)
-    old = np.zeros_like(power) + floor
-    for lag in range(2, PAST + 1):
-        old[:, lag:] = np.maximum(old[:, lag:], power[:, :-lag])
+    floor = noise_floor(padded[:-2] + padded[1:-1] + padded[2:], stride=1) * np.float32(_OVER_FLOOR / 3)
     frequencies = step * np.arange(len(power), dtype=np.float32)[:, None]
-    weights = np.maximum(1 - old / power, 0) * (np.sqrt(frequencies / BAND[1]) * (frequencies >= BAND[0]))
-    weights[:, :PAST] = 0
+    weights = onset_weights(power, range(2, PAST + 1), floor)
+    weights *= np.sqrt(frequencies / BAND[1]) * (frequencies >= BAND[0])
     rise = (weights * np.log(power / floor)).sum(axis=0) / (weights.sum(axis=0) + 1e-30)
     return weights, np.interp(rise, _RISE, (0, 1))
 
 
 def onset_delays(spectrum: Array, weights: Array, step: float) -> Onsets:
     """The directions of all frames of `spectrum` (frequency, channel, time)."""
-    magnitude = np.abs(spectrum)
-    phases = spectrum * np.divide(1, magnitude, out=np.zeros_like(magnitude), where=magnitude > 1e-30)
+    phases = phase_transform(spectrum)
     pairs = microphone_pairs(spectrum.shape[1])
-    peaks = [_peak(weights * phases[:, second] * phases[:, first].conj(), step) for first, second in pairs]
+    peaks = [_peak(weights * phases[:, first] * phases[:, second].conj(), step) for first, second in pairs]
     delay, height, correlation = (np.array(values) for values in zip(*peaks, strict=True))
 
     weights = weights.astype(np.float64)
@@ -104,17 +99,10 @@ def onset_delays(spectrum: Array, weights: Array, step: float) -> Onsets:
 
 
 def _peak(cross: Array, step: float) -> tuple[Array, Array, Array]:
-    """The lag, height and surroundings of the greatest correlation in each frame of (frequency, time)."""
-    from scipy.fft import irfft
-
+    """The delay, height and surroundings of the greatest correlation in each frame of (frequency, time)."""
     lags = max(round(1 / (LAG * step)), 2 * len(cross))
-    correlation = irfft(cross.T.conj(), lags) * (lags / 2)
-    if np.sum(correlation.min(axis=1) ** 2) > _INVERTED * np.sum(correlation.max(axis=1) ** 2):
-        correlation = -correlation  # One of the microphones is wired the other way round.
-    best = correlation.argmax(axis=1)
-    around = correlation[np.arange(len(best)), (best + np.arange(-SIDE, SIDE + 1)[:, None]) % lags]
-    before, at, after = around[SIDE - 1 : SIDE + 2].astype(np.float64)
-    offset = np.clip((before - after) / np.minimum(2 * (before - 2 * at + after), -1e-20), -0.499, 0.499)
-    height = at - (before - after) * offset / 4
+    lag, height, correlation = find_peaks(cross.T, lags)
+    nearby = np.rint(lag).astype(np.intp) + np.arange(-SIDE, SIDE + 1)[:, None]
+    around = correlation[np.arange(len(lag)), nearby % lags]
     kept = np.round(PEAK * np.clip(around / np.maximum(height, 1e-20), -1, 1)).astype(np.int8)
-    return ((best + lags // 2) % lags - lags // 2 + offset) * LAG, height, kept
+    return lag * LAG, height, kept

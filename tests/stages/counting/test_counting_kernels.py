@@ -3,8 +3,11 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from unbraid.stages.counting.kernels.onsets import SIDE, Onsets, microphone_pairs, onset_delays, onset_weights
-from unbraid.stages.counting.kernels.places import chance_support, find_places
+from unbraid.stages.counting.kernels.gains import Gains, onset_gains
+from unbraid.stages.counting.kernels.level_places import find_level_places
+from unbraid.stages.counting.kernels.onsets import SIDE, Onsets, microphone_pairs, onset_delays, weigh_onsets
+from unbraid.stages.counting.kernels.places import find_places
+from unbraid.stages.counting.kernels.support import chance_support
 
 STEP = 31.25
 
@@ -30,7 +33,7 @@ def test_unrelated_channels_have_no_strength_and_a_dead_one_no_error():
 def test_only_new_sound_has_weight():
     spectrum = np.full((257, 2, 100), 1e-3, np.complex64)
     spectrum[..., 40:] = 1
-    assert np.flatnonzero(onset_weights(spectrum, STEP)[0].sum(axis=0)).tolist() == [40, 41]
+    assert np.flatnonzero(weigh_onsets(spectrum, STEP)[0].sum(axis=0)).tolist() == [40, 41]
 
 
 def test_the_correlation_is_that_of_the_equation():
@@ -51,7 +54,7 @@ def test_the_correlation_is_that_of_the_equation():
 def test_the_swells_of_steady_noise_are_no_onsets():
     spectrum = (np.random.default_rng(0).standard_normal((257, 1, 200, 2)) @ [1, 1j]).astype(np.complex64)
     spectrum[..., 100] *= 10
-    over_noise = onset_weights(spectrum.repeat(2, axis=1), STEP)[1]
+    over_noise = weigh_onsets(spectrum.repeat(2, axis=1), STEP)[1]
     assert over_noise[100] == 1 and np.median(over_noise) == 0
 
 
@@ -99,6 +102,17 @@ def test_a_side_lobe_is_no_place():
     assert (places_of(time, delay)[0], places_of(time, delay, lobe=5)[0]) == (2, 1)
 
 
+@pytest.mark.parametrize(("second_peak", "count"), [(0, 2), (55, 1)])
+def test_a_weak_place_is_an_echo_if_it_shows_in_all_of_a_strong_ones_onsets(second_peak, count):
+    weak, ones = np.arange(640) % 160 < 20, np.ones((1, 640))
+    correlation = np.zeros((1, 2 * SIDE + 1, 640), np.int8)
+    correlation[0, SIDE] = 127
+    correlation[0, SIDE + np.where(weak, -9, 9), np.arange(640)] = second_peak
+    onsets = Onsets((2e-4 + 9 / 32000 * weak) * ones, 3e-6 * ones, 0.5 * ones[0], correlation, 100 * ones)
+    found = find_places(np.arange(640) / 32, onsets, 5, tolerance=5e-6, sway=0.22, share=0.02)
+    assert np.count_nonzero(found.support > chance_support(640)) == count
+
+
 def test_in_an_hour_five_seconds_of_talk_count_but_not_more_of_echo_or_a_knock():
     time = np.arange(3600 * 8) / 8 + np.tile([0, -0.1], 3600 * 4)  # In twos, like a syllable's frames.
     degrees, strength = np.zeros(len(time)), np.full(len(time), 0.5)
@@ -108,3 +122,31 @@ def test_in_an_hour_five_seconds_of_talk_count_but_not_more_of_echo_or_a_knock()
     degrees[20000:20040] = 270
     count, centres, _ = places_of(time, on_a_ring(degrees), strength)
     assert count == 2 and centres[:, 1] == pytest.approx(on_a_ring(270), abs=1e-5)
+
+
+def panned(degrees):
+    """(2, ...): the gains of a source at that angle, where 0 is all left and 90 all right."""
+    return np.array([np.cos(np.radians(degrees)), np.sin(np.radians(degrees))])
+
+
+@given(st.floats(-90, 90))
+def test_an_onset_has_the_gains_of_the_source_that_holds_most_bins(degrees):
+    signal = np.random.default_rng(0).standard_normal((257, 1, 3, 2)) @ [1, 1j]
+    gains = panned(degrees + 40 * (np.arange(257) % 3 == 0)).T[..., None]
+    found = onset_gains((signal * gains).astype(np.complex64), np.ones((257, 3), "f4"), STEP)
+    np.testing.assert_allclose(np.abs(panned(degrees) @ found.gain), 1, atol=1e-5)
+    np.testing.assert_allclose(found.strength, 2 / 3, atol=0.01)
+
+
+def test_spaced_microphones_give_no_gains():
+    turned = np.exp(2j * np.pi * STEP * np.outer(np.arange(257), [0, 3e-4]))[..., None]
+    assert onset_gains(turned.astype(np.complex64), np.ones((257, 1), "f4"), STEP).strength < 0.1
+
+
+@pytest.mark.parametrize(("hertz", "count"), [([3000, 3000], 2), ([1000, 5000], 1)])
+def test_two_levels_are_one_talker_if_each_has_frequencies_of_its_own(hertz, count):
+    random, which = np.random.default_rng(0), np.arange(320) // 16 % 2
+    gains = panned(30 + 20 * which + random.normal(0, 2, 320))
+    onsets = Gains(gains, np.full(320, 0.5), np.take(hertz, which) * random.uniform(0.8, 1.2, 320))
+    found = find_level_places(np.arange(320) / 32, onsets, np.zeros((1, 320)), 5, 0.02)
+    assert np.count_nonzero(found.support > chance_support(320)) == count

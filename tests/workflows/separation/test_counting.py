@@ -62,6 +62,46 @@ def test_an_inverted_microphone_changes_nothing(talkers):
     assert counted(audio) == 3
 
 
+@pytest.fixture(scope="module")
+def voices(repository):
+    """(source, sample): the example's voices, each as one microphone hears it."""
+    return np.array([soundfile.read(repository / f"examples/image_{n}.flac")[0][:, 0] for n in (1, 2, 3)])
+
+
+@pytest.mark.parametrize(
+    "gains",
+    [
+        [[0.9], [0.4]],
+        [[0.9, 0.5], [0.4, 0.8]],
+        [[0.9, 0.7, 0.3], [0.3, 0.7, 0.9]],
+        [[0.8, 0.8], [0.5, -0.5]],
+        np.eye(2),
+        np.eye(3),
+    ],
+    ids=["one", "two panned", "three panned", "mid and side", "a call", "a channel each"],
+)
+def test_talkers_who_differ_only_by_level_are_counted(voices, gains):
+    assert counted(np.array(gains) @ voices[: len(gains[0])]) == len(gains[0])
+
+
+def test_the_levels_that_an_early_echo_gives_a_spaced_pair_are_no_talkers(voices):
+    left, right = voices[0], np.roll(voices[0], 3)
+    assert counted(np.array([left + 0.9 * np.roll(left, 11), right + 0.9 * np.roll(right, 5)])) == 1
+
+
+@pytest.mark.parametrize("name", ["people/two_who_count", "faults/meetings/xy", "faults/meetings/call"])
+def test_two_talkers_whom_delays_alone_miscount(shared_data, name):
+    assert counted(soundfile.read(shared_data / f"{name}.flac")[0].T) == 2
+
+
+def test_the_report_shows_levels_where_they_made_the_count(voices, cli, tmp_path):
+    soundfile.write(tmp_path / "panned.wav", (np.array([[1, 0.5], [0.5, 1]]) @ voices[:2]).T, 16000, "FLOAT")
+    cli("separate", tmp_path / "panned.wav", "--out", tmp_path / "out", *QUICK, "--until", "count")
+    axes = open_run(tmp_path / "out").plot("onsets").axes[0]
+    rows = [np.ma.median(dots.get_offsets()[:, 1]) for dots in axes.collections[1:]]
+    assert sorted(rows) == pytest.approx([-6, 6], abs=0.5)
+
+
 def test_a_talker_is_heard_wherever_the_few_words_fall(talkers):
     audio = np.tile(talkers(1), 60)
     assert audio.shape[1] > 200 * 16000 and counted(audio) == 1
