@@ -65,7 +65,10 @@ class StoredArray(Chunks):
         variable = self.variable
         order = tuple(variable.dims.index(dim) for dim in variable.order)
         grid = {"name": "regular", "configuration": {"chunk_shape": list(self.visible(self.chunks))}}
-        own = {"shape": list(self.visible(self.shape)), "chunk_grid": grid}
+        own: dict[str, Any] = {"shape": list(self.visible(self.shape)), "chunk_grid": grid}
+        own["dimension_names"] = list(
+            variable.dims
+        )  # zarr leaves them out of a scalar, and xarray needs them.
         fill = np.asarray(self.fill, self.dtype).tobytes()  # As bytes, since NaN is no key.
         return _array_of_one(np.dtype(self.dtype), fill, variable.dims, order) | own
 

@@ -7,7 +7,8 @@ import pytest
 import xarray as xr
 import zarr
 
-from unbraid.pipeline import variable
+from unbraid import stages
+from unbraid.pipeline import Pipeline, variable
 from unbraid.pipeline.planning import layout
 from unbraid.workflows import get_method
 
@@ -79,6 +80,12 @@ def test_the_metadata_is_what_zarr_writes(mixture, tmp_path):
         ours, theirs = ((tmp_path / each / path / "zarr.json").read_text() for each in ("ours", "theirs"))
         assert ours == theirs
         assert np.isfinite(array[...]).all()
+
+
+def test_a_scalar_opens_with_xarray(mixture, tmp_path):
+    Pipeline([stages.ChooseReference(channel=1)]).run(mixture.dataset(), store=tmp_path / "store")
+    tree = xr.open_datatree(tmp_path / "store", engine="zarr", consolidated=False)
+    assert tree["reference"]["reference_channel"] == 1
 
 
 def test_nothing_private_is_imported(repository):

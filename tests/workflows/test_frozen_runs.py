@@ -20,6 +20,7 @@ CHANGED = {
     "LocateOnsets": "it also measures level differences",
     "CountSources": "it also counts by level",
     # "a method or a stage type": "what was changed on purpose since commit c407bd8",
+    "LocateTurns": "added to a meeting where the geometry is given",
 }
 
 RELEASED = "refined meeting mvdr best binwise fullrank rank1 tdoa tracking online".split()  # noqa: SIM905
