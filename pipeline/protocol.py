@@ -3,7 +3,7 @@
 import functools
 import inspect
 import os
-from collections.abc import Hashable, Mapping
+from collections.abc import Collection, Hashable, Mapping
 from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any, ClassVar, Self
@@ -82,6 +82,10 @@ class StageProtocol:
     def compute(self, data: xr.Dataset) -> Outputs:
         """The outputs for one NumPy-backed piece. They must not depend on where the piece was cut."""
         raise NotImplementedError(f"{type(self).__name__} defines no compute().")
+
+    def reads(self, available: Collection[str]) -> tuple[Variable, ...]:
+        """`requires`, unless the inputs depend on which variables are `available`, as optional ones do."""
+        return self.requires
 
     def axes(self, outline: xr.Dataset) -> Axes:
         """The size, or the coordinate, of each output dimension that is new or differs from the inputs'."""

@@ -10,8 +10,9 @@ from unbraid.stages.clustering.cluster_bins import ClusterBins
 from unbraid.stages.clustering.cluster_cells import ClusterCells
 from unbraid.stages.clustering.cluster_hierarchy import ClusterHierarchically
 from unbraid.stages.clustering.find_cells import FindSingleSourceCells
+from unbraid.stages.clustering.guided_masks import GuidedMixture
 from unbraid.stages.clustering.image_masks import MasksFromImages
-from unbraid.stages.clustering.local_masks import MaskTurns
+from unbraid.stages.clustering.local_masks import ClassifyTurns, MaskTurns
 from unbraid.stages.clustering.local_prior import LocalPrior
 from unbraid.stages.clustering.refine_bins import RefineBins
 from unbraid.stages.clustering.share_out import ShareOut
@@ -28,14 +29,16 @@ from unbraid.stages.diarization.follow_seats import FollowSeats
 from unbraid.stages.diarization.join_seats import CountTalkers, JoinSeats
 from unbraid.stages.diarization.mark_turns import MarkTurns
 from unbraid.stages.diarization.measure_voice import MeasureVoice
+from unbraid.stages.filtering.beamform_turns import BeamformTurns
 from unbraid.stages.filtering.demix import Demix
 from unbraid.stages.filtering.demix_delays import DemixDelays
 from unbraid.stages.filtering.demix_sparse import DemixSparsely
-from unbraid.stages.filtering.filter_turns import ChooseReference, FilterTurns
+from unbraid.stages.filtering.filter_turns import FilterTurns
 from unbraid.stages.filtering.mask import Mask
 from unbraid.stages.filtering.mask_beams import MaskBeams
 from unbraid.stages.filtering.mvdr import Beamform, DesignMVDR, MaskCovariances, NoiseAtReference
 from unbraid.stages.filtering.noise import MeasureFloor, MeasureNoise, SeparateNoise
+from unbraid.stages.filtering.reference import ChooseReference, ChooseTalkerChannels, MeasureOctaves
 from unbraid.stages.filtering.refilter import Refilter
 from unbraid.stages.filtering.wiener import WienerFilter
 from unbraid.stages.localisation.classify_diffuse import ClassifyInDiffuseNoise
@@ -45,17 +48,23 @@ from unbraid.stages.localisation.locate_talkers import LocateTalkers, TakeGlimps
 from unbraid.stages.localisation.locate_turns import LocateTurns, MaskedFromImages
 from unbraid.stages.localisation.track_delays import TrackDelays
 from unbraid.stages.preparation import Dereverberate
+from unbraid.stages.transform.apply_masks import ApplyMasks
 from unbraid.stages.transform.excerpt import Excerpt
 from unbraid.stages.transform.stft import STFT, InverseSTFT, Resynthesize
+from unbraid.stages.transform.turn_frames import SynthesizeTurns, TurnsAsCells
 
 __all__ = [
     "STFT",
     "AlignByActivity",
     "AlignByDirection",
     "AlignByTracking",
+    "ApplyMasks",
     "Beamform",
+    "BeamformTurns",
     "ChooseReference",
+    "ChooseTalkerChannels",
     "ClassifyInDiffuseNoise",
+    "ClassifyTurns",
     "ClusterBins",
     "ClusterCells",
     "ClusterHierarchically",
@@ -77,6 +86,7 @@ __all__ = [
     "FitVariances",
     "FollowSeats",
     "FullRankEM",
+    "GuidedMixture",
     "InstantDelays",
     "InverseSTFT",
     "JoinSeats",
@@ -96,6 +106,7 @@ __all__ = [
     "MeasureEnergy",
     "MeasureFloor",
     "MeasureNoise",
+    "MeasureOctaves",
     "MeasureVoice",
     "NoiseAtReference",
     "PowerShare",
@@ -108,8 +119,10 @@ __all__ = [
     "ShareOut",
     "StartFromMixing",
     "StartFromPosterior",
+    "SynthesizeTurns",
     "TakeGlimpses",
     "TrackDelays",
+    "TurnsAsCells",
     "WeighPoints",
     "Whiten",
     "WienerFilter",

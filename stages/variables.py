@@ -188,6 +188,14 @@ PRESENCE = _variable("presence", "source glance", "float32", "1", "share of the 
 MASKED = _variable(
     "masked", "source sample", "float32", "full scale", "the reference channel under each talker's mask"
 )
+OCTAVE_POWER = _variable(
+    "octave_power", "channel octave step", "float32", "full scale^2", "power in four octaves from 250 Hz up"
+)
+TALKER_CHANNEL = _variable("talker_channel", "source", "int16", "1", "microphone at which a talker is heard")
+CHANNEL_ADVANTAGE = _variable(
+    "channel_advantage", "source", "float32", "dB", "how much better it hears them than any other does"
+)
+ACTIVE_CELLS = _variable("active_cells", "source cell", "bool", "1", "`active`, to be read beside a spectrum")
 
 # Screening measures each channel in steps of 32 ms (`tick`), and compares channels over a longer `stretch`.
 TICK_LEVEL = _variable(

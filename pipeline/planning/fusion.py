@@ -21,7 +21,8 @@ def fuse(steps: Sequence[Step], kept: Collection[str], *, read_again: bool = Fal
         readers = [reader for reader in steps[number + 1 :] if step.name in reader.providers]
         needed_by = set().union(*(passes[reader.name] for reader in readers))
         # With a grain, each reader's halo would cost a whole further block.
-        is_repeated = read_again or len(needed_by) > 1 or 1 < step.grain < step.length
+        cuts_blocks = 1 < step.grain < step.length and not all(_reads_a_block(each, step) for each in readers)
+        is_repeated = read_again or len(needed_by) > 1 or cuts_blocks
         step.streamed = (
             step.name not in kept
             and step.stage.split in ALONG_TIME
@@ -46,6 +47,12 @@ def _reads_a_part(reader: Step, step: Step) -> bool:
     if reader.stage.split in ALONG_TIME:
         return size < step.length or reader.grain == reader.length
     return not reader.stage.split and size < step.length / 2
+
+
+def _reads_a_block(reader: Step, step: Step) -> bool:
+    """Whether the reader's shortest piece takes just one of the step's, with no halo."""
+    part = reader.stage.window(reader.outline, slice(0, reader.grain)).get(step.stage.split or "")
+    return isinstance(part, slice) and part == slice(0, step.grain)
 
 
 def _is_bulky(step: Step) -> bool:

@@ -162,7 +162,7 @@ def outline_step(stage: StageProtocol, links: tuple[Link, ...], layouts: Mapping
                     )
                 owners.setdefault(dim, output.provider)
     attrs = layouts[INPUT].attrs
-    given = Layout(stage.requires, axes, attrs)
+    given = Layout(tuple(link.needed for link in links), axes, attrs)
     outline = given.outline()
     stage.check(outline)
     known = axes | {dim: Axis.of(axis) for dim, axis in stage.axes(outline).items()}

@@ -70,10 +70,11 @@ def _connect(stages: tuple[StageProtocol, ...], inputs: tuple[Variable, ...] | N
         _check_declaration(stage, taken)
         taken.add(stage.name.lower())
         scope.recall(stage.name, stage.recall)
+        needed = stage.reads(scope.current.keys())
         if inputs is None:
-            assumed = {v.name: Output(INPUT, v) for v in stage.requires if v.name not in scope.current}
+            assumed = {v.name: Output(INPUT, v) for v in needed if v.name not in scope.current}
             scope.current = assumed | scope.current
-        links = wiring.links[stage.name] = tuple(_link(stage, v, scope.current) for v in stage.requires)
+        links = wiring.links[stage.name] = tuple(_link(stage, v, scope.current) for v in needed)
         # Classes that are found piece by piece cannot be those of an input which all pieces share.
         passed_on = [
             link.origin

@@ -1,18 +1,21 @@
 """Mixture models that are local in time, for recordings in which people take turns."""
 
+import math
+from collections.abc import Collection, Hashable, Iterator, Mapping
 from dataclasses import dataclass
 from typing import Annotated
 
 import numpy as np
 import xarray as xr
 
-from unbraid.pipeline import Between, Piece, Stage
-from unbraid.pipeline.stage import Outputs, Window
-from unbraid.pipeline.variable import Array
+from unbraid.pipeline import Between, Piece, Stage, Variable
+from unbraid.pipeline.stage import Axes, Outputs, Window
+from unbraid.pipeline.variable import Array, labelled
 from unbraid.stages.clustering.kernels.local_mixture import BLOCK, fit_local_mixture
 from unbraid.stages.numerics.patches import widened
-from unbraid.stages.transform.kernels.fourier import istft, stft
+from unbraid.stages.transform.apply_masks import WINDOW_SECONDS, under_mask
 from unbraid.stages.transform.stft import sample_rate_of
+from unbraid.stages.transform.talker_channels import talker_channels, with_talker_channels
 from unbraid.stages.transform.windows import (
     bins_below,
     cells_at,
@@ -22,9 +25,10 @@ from unbraid.stages.transform.windows import (
     even_part,
     low_spectrum,
     parts_of,
+    shifted,
     speech_framing,
 )
-from unbraid.stages.variables import ACTIVE, AUDIO, MASKED, REFERENCE_CHANNEL
+from unbraid.stages.variables import ACTIVE, AUDIO, MASKED, POSTERIOR, REFERENCE_CHANNEL
 
 _MODELLED = 8000
 """Hz. Bins above this take the mask of those just below."""
@@ -57,7 +61,8 @@ class LocalMixture(Stage):
         hop = speech_framing(data).hop
         margin = BLOCK * max(round(self.context * sample_rate_of(data) / hop / BLOCK), 1)
         last = speech_framing(data).frames(samples)
-        return slice(max(hops.start - margin, 0), -(-min(hops.stop + margin, last) // BLOCK) * BLOCK)
+        first = max(hops.start - margin, 0)
+        return slice(first, first + -(-(min(hops.stop + margin, last) - first) // BLOCK) * BLOCK)
 
     def _read(self, outline: xr.Dataset, hops: slice, dim: str) -> Window:
         frames = self._frames(outline, outline.sizes["sample"], hops)
@@ -70,8 +75,37 @@ class LocalMixture(Stage):
 
 
 @dataclass(frozen=True, kw_only=True)
-class MaskTurns(LocalMixture):
-    """Masks the reference channel for each talker, with an angular mixture that is told who speaks when.
+class _GuidedWindows(LocalMixture):
+    name: str = "masks"
+    slack: Annotated[float, Between(0, 10)] = 0.4
+
+    footprint = 1.5
+
+    def _masks(self, data: xr.Dataset, piece: Piece, frames: slice) -> Iterator[tuple[int, Array]]:
+        """Each talker who speaks within `frames`, with their posterior (frequency, time) there."""
+        framing, rate = speech_framing(data), sample_rate_of(data)
+        centres = (np.arange(frames.start, frames.stop) - 1) * framing.hop
+        active = ACTIVE.array(data)[:, cells_at(data, "time", centres)]
+        if not active.any():
+            return
+        band = slice(0, bins_below(_MODELLED, framing, rate))
+        patches, posterior = fit_local_mixture(
+            low_spectrum(AUDIO.array(data), piece.first("sample"), framing, frames, band),
+            rate / framing.length,
+            active,
+            widened(active, self.slack * rate / framing.hop),
+            self._blocks(data),
+            self.iterations,
+        )
+        for talker in np.flatnonzero(active.any(axis=1)).tolist():
+            yield talker, patches.spread(posterior, talker + 1)
+
+
+@dataclass(frozen=True, kw_only=True)
+class ClassifyTurns(_GuidedWindows):
+    """Time-frequency masks from a spatial mixture model (cACGMM) that is told who speaks when.
+
+    The posterior has the `time` of `active`, and reaches to 8 kHz. What the talkers leave of 1 is noise.
 
     window_length: seconds, at most. Each window is fitted by itself.
     context: seconds on each side of a window that it also learns from.
@@ -80,13 +114,67 @@ class MaskTurns(LocalMixture):
     slack: seconds by which a turn may reach past its stated edges.
     """
 
-    name: str = "masks"
-    slack: Annotated[float, Between(0, 10)] = 0.4
+    context: Annotated[float, Between(0.1, 60)] = 2.0
+    iterations: Annotated[int, Between(2, 1000)] = 8
+
+    requires = (AUDIO, ACTIVE)
+    provides = (POSTERIOR,)
+    split = "time"
+
+    def axes(self, outline: xr.Dataset) -> Axes:
+        framing, rate = speech_framing(outline), sample_rate_of(outline)
+        hertz = np.arange(bins_below(_MODELLED, framing, rate)) * rate / framing.length
+        times, cells = outline.variables["time"].values, self.grain(outline)
+        seconds = times[cells] - times[0] if cells < len(times) else outline.sizes["sample"] / rate
+        return {
+            "time": labelled(("time",), times, {"units": "s", WINDOW_SECONDS: float(seconds)}),
+            "frequency": labelled(("frequency",), hertz, {"units": "Hz"}),
+        }
+
+    def grain(self, outline: xr.Dataset) -> int:
+        return self._cells(outline, outline.sizes)
+
+    def window(self, outline: xr.Dataset, span: slice) -> Window:
+        # Windows round their frames up to whole blocks, each in its own way.
+        hops = _hops_at(outline, span)[[0, -1]].tolist()
+        return self._read(outline, slice(hops[0], hops[1] + 1 + BLOCK), "time")
+
+    def compute_piece(self, data: xr.Dataset, piece: Piece) -> Outputs:
+        bins = bins_below(_MODELLED, speech_framing(data), sample_rate_of(data))
+        posterior = np.zeros((bins, data.sizes["source"], piece.span.stop - piece.span.start), np.float32)
+        for part in parts_of(piece.span, self._cells(data, piece.sizes)):
+            hops = _hops_at(data, shifted(part, piece.first("time")))
+            frames = self._frames(data, piece.sizes["sample"], slice(int(hops[0]), int(hops[-1]) + 1))
+            nearest = np.minimum(hops + 1, frames.stop - 1) - frames.start
+            for talker, mask in self._masks(data, piece, frames):
+                posterior[:, talker, shifted(part, piece.span.start)] = mask.take(nearest, axis=1)
+        return self.label(posterior)
+
+    def _cells(self, data: xr.Dataset, sizes: Mapping[Hashable, int]) -> int:
+        """The length of a window."""
+        windows = math.ceil(sizes["sample"] / sample_rate_of(data) / self.window_length)
+        return math.ceil(sizes["time"] / windows)
+
+
+def _hops_at(data: xr.Dataset, cells: slice) -> Array:
+    """How many hops into the recording each of these of `data`'s cells starts."""
+    samples = data.variables["time"].values[cells] * sample_rate_of(data)
+    return np.asarray(np.rint(np.maximum(samples, 0) / speech_framing(data).hop), np.int64)
+
+
+@dataclass(frozen=True, kw_only=True)
+class MaskTurns(_GuidedWindows):
+    """ClassifyTurns and ApplyMasks in one stage, which keeps no posterior.
+
+    window_length, context, memory, iterations, slack: as for ClassifyTurns.
+    """
 
     requires = (AUDIO, ACTIVE, REFERENCE_CHANNEL)
     provides = (MASKED,)
     split = "sample"
-    footprint = 1.5
+
+    def reads(self, available: Collection[str]) -> tuple[Variable, ...]:
+        return with_talker_channels(self.requires, available)
 
     def grain(self, outline: xr.Dataset) -> int:
         return self._hops(outline, outline.sizes["sample"]) * speech_framing(outline).hop
@@ -97,35 +185,15 @@ class MaskTurns(LocalMixture):
 
     def compute_piece(self, data: xr.Dataset, piece: Piece) -> Outputs:
         audio, first, samples = AUDIO.array(data), piece.first("sample"), piece.sizes["sample"]
-        framing, rate = speech_framing(data), sample_rate_of(data)
-        reference = audio[None, int(data.variables[REFERENCE_CHANNEL.name])]
-        bins = bins_below(_MODELLED, framing, rate)
+        framing, channels = speech_framing(data), talker_channels(data)
         masked = np.zeros((data.sizes["source"], piece.span.stop - piece.span.start), np.float32)
         for part in parts_of(piece.span, self._hops(data, samples) * framing.hop):
             frames = self._frames(
                 data, samples, slice(part.start // framing.hop, -(-part.stop // framing.hop))
             )
-            centres = (np.arange(frames.start, frames.stop) - 1) * framing.hop
-            active = ACTIVE.array(data)[:, cells_at(data, "time", centres)]
-            if not active.any():
-                continue
-            patches, posterior = fit_local_mixture(
-                low_spectrum(audio, first, framing, frames, slice(0, bins)),
-                rate / framing.length,
-                active,
-                widened(active, self.slack * rate / framing.hop),
-                self._blocks(data),
-                self.iterations,
-            )
-            heard = stft(reference, first, framing, frames)
-            for talker in np.flatnonzero(active.any(axis=1)).tolist():
-                mask = _extended(patches.spread(posterior, talker + 1), framing.bins)
-                place = slice(part.start - piece.span.start, part.stop - piece.span.start)
-                masked[talker, place] = istft(heard * mask[:, None], frames.start, framing, part)[0]
+            for talker, mask in self._masks(data, piece, frames):
+                heard = audio[channels[talker]]
+                masked[talker, shifted(part, piece.span.start)] = under_mask(
+                    heard, first, framing, frames, mask, part
+                )
         return self.label(masked)
-
-
-def _extended(mask: Array, bins: int) -> Array:
-    """A mask (frequency, time) for `bins` bins: the further ones get the mean of its top quarter."""
-    above = mask[-(len(mask) // 4) :].mean(axis=0, keepdims=True)
-    return np.concatenate([mask, np.repeat(above, bins - len(mask), axis=0)])

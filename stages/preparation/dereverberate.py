@@ -46,6 +46,8 @@ class Dereverberate(Stage):
     draft: earlier rounds take only this share of the taps, and of their frames.
     highest: Hz. Nothing is taken out above this, and from a third of it the filters get shorter: a room's
         echoes die away sooner at high frequencies. None treats all frequencies alike.
+    isolation: dB. A channel whose sound is so much fainter at all the others, as on each side of a call, is
+        left as it is: it holds less echo than the filter's own error. None leaves none alone.
     """
 
     name: str = "dereverb"
@@ -58,6 +60,7 @@ class Dereverberate(Stage):
     frames: Annotated[int | None, Between(2 * _LEAST_FRAMES)] = 20
     draft: Annotated[float, Between(0.1, 1)] = 1.0
     highest: Annotated[float, Between(1000)] | None = None
+    isolation: Annotated[float, Between(0)] | None = None
 
     requires = (AUDIO,)
     provides = (AUDIO,)
@@ -128,6 +131,8 @@ class Dereverberate(Stage):
         inside = slice(block.start - covered.start, block.stop - covered.start)
         for channel in np.flatnonzero(still.any(axis=1)):
             late[channel, np.repeat(still[channel], framing.hop)[inside]] = 0
+        if self.isolation is not None and len(audio) > 1:
+            late[_isolation(audio, framing.length) > self.isolation] = 0
         return late
 
     def _shares(self, data: xr.Dataset) -> Array:
@@ -177,6 +182,18 @@ class Dereverberate(Stage):
 
 def _usual(data: xr.Dataset) -> tuple[float, int]:
     return _FOR_FEW if data.sizes["channel"] <= _FEW_CHANNELS else _FOR_MANY
+
+
+def _isolation(audio: Array, frame: int) -> Array:
+    """(channel,) in dB: how far all others are under their loud level while this one is at its own."""
+    frames = audio[:, : audio.shape[1] // frame * frame].reshape(len(audio), -1, frame)
+    if not frames.size:
+        return np.zeros(len(audio))
+    power = np.vecdot(frames, frames).astype(np.float64)
+    loud = np.quantile(power, 0.95, axis=1, keepdims=True)
+    relative = power / (loud + 1e-60)
+    others = (np.delete(relative[:, own], m, axis=0).max(axis=0) for m, own in enumerate(power >= loud))
+    return np.array([-10 * np.log10(np.median(each) + 1e-12) for each in others])
 
 
 def _still_hops(audio: Array, start: int, samples: int, hop: int) -> Array:

@@ -24,6 +24,7 @@ from unbraid.stages.variables import (
     REFERENCE_CHANNEL,
     SET_ASIDE,
     SET_ASIDE_FAULT,
+    TALKER_CHANNEL,
 )
 
 FRAME_TICKS = 4
@@ -229,16 +230,25 @@ class RestoreChannels(_InBlocks):
 
 @dataclass(frozen=True, kw_only=True)
 class RenumberReference(Stage):
-    """Counts the beams' reference channel among the input's channels, not among those `kept`."""
+    """Counts the beams' reference channel among the input's channels, not among those `kept`.
+
+    talkers: each talker's own reference channel too.
+    """
 
     name: str = "renumber"
     kept: tuple[int, ...]
+    talkers: bool = False
 
-    requires = (REFERENCE_CHANNEL,)
-    provides = (REFERENCE_CHANNEL,)
+    @property
+    def requires(self) -> tuple[Variable, ...]:
+        return (REFERENCE_CHANNEL, TALKER_CHANNEL) if self.talkers else (REFERENCE_CHANNEL,)
+
+    @property
+    def provides(self) -> tuple[Variable, ...]:
+        return self.requires
 
     def compute(self, data: xr.Dataset) -> Outputs:
-        return self.label(np.array(self.kept[int(data.variables[REFERENCE_CHANNEL.name])]))
+        return self.label(*(np.asarray(np.take(self.kept, each.array(data))) for each in self.requires))
 
 
 def _framing(data: xr.Dataset) -> Framing:

@@ -40,6 +40,19 @@ def cells_at(data: xr.Dataset, dim: str, samples: Array) -> Array:
     return np.asarray(np.maximum(np.searchsorted(starts, samples, side="right") - 1, 0))
 
 
+def spans_of(data: xr.Dataset, dim: str, marked: Array, within: slice) -> list[slice]:
+    """The samples of each run of `marked` (cell,) among `data`'s cells along `dim`, cut to those `within`."""
+    starts = np.rint(data.variables[dim].values * sample_rate_of(data)).astype(np.int64)
+    edges = np.concatenate([[within.start], starts[1:], [within.stop]]).clip(within.start, within.stop)
+    runs = edges[np.diff(marked, prepend=False, append=False)].reshape(-1, 2).tolist()
+    return [slice(start, stop) for start, stop in runs if start < stop]
+
+
+def shifted(span: slice, origin: int) -> slice:
+    """`span`, counted from `origin`."""
+    return slice(span.start - origin, span.stop - origin)
+
+
 def clipped(samples: slice, outline: xr.Dataset) -> slice:
     """The part of `samples` that the recording has."""
     return slice(max(samples.start, 0), min(samples.stop, outline.sizes["sample"]))

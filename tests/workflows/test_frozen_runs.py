@@ -19,6 +19,7 @@ CHANGED = {
     "ScreenChannels": "it tells close microphones from an array",
     "LocateOnsets": "it also measures level differences",
     "CountSources": "it also counts by level",
+    "meeting": "a cheaper WPE, a reference for each talker, and a posterior between masks and beams",
     # "a method or a stage type": "what was changed on purpose since commit c407bd8",
     "LocateTurns": "added to a meeting where the geometry is given",
 }

@@ -10,6 +10,7 @@ from unbraid.stages.variables import Positions
 from unbraid.workflows.io.geometry import line_array, read_positions
 from unbraid.workflows.methods.binwise import binwise
 from unbraid.workflows.methods.covariance_models import fullrank, rank1
+from unbraid.workflows.methods.gss import gss
 from unbraid.workflows.methods.kinds import LIMITS, kind_of
 from unbraid.workflows.methods.meeting import meeting
 from unbraid.workflows.methods.mvdr import mvdr
@@ -21,7 +22,7 @@ from unbraid.workflows.methods.wpe import wpe
 
 _METHODS: dict[str, Callable[..., list[Stage]]] = {
     method.__name__: method
-    for method in (refined, meeting, mvdr, wpe, best, binwise, fullrank, rank1, tdoa, tracking, online)
+    for method in (refined, meeting, gss, mvdr, wpe, best, binwise, fullrank, rank1, tdoa, tracking, online)
 }
 
 

@@ -8,13 +8,15 @@ from unbraid.stages.variables import Positions
 def meeting(sources: int, microphones: Positions | None) -> list[Stage]:
     """It has no use for geometry. A guide takes the place of the stages from `voice` to `talkers`."""
     return [
-        stages.Dereverberate(),
+        stages.Dereverberate(iterations=2, draft=0.5, highest=12_000.0, isolation=30.0),
         stages.MeasureVoice(),
         stages.MeasureArrivals(),
         stages.FindSeats(),
         stages.FollowSeats(),
         stages.JoinSeats(sources=sources),
-        stages.ChooseReference(),
-        stages.MaskTurns(),
-        stages.FilterTurns(),
+        stages.MeasureOctaves(),
+        stages.ChooseTalkerChannels(),
+        stages.ClassifyTurns(),
+        stages.ApplyMasks(),
+        stages.FilterTurns(memory=1.5, floor=0.25),
     ]

@@ -5,7 +5,7 @@ from typing import Any
 
 from unbraid.pipeline import InputError, Pipeline, Stage
 from unbraid.stages import preparation as stages
-from unbraid.stages.variables import BACKGROUND, IMAGES, REFERENCE_CHANNEL, SET_ASIDE
+from unbraid.stages.variables import BACKGROUND, IMAGES, REFERENCE_CHANNEL, SET_ASIDE, TALKER_CHANNEL
 from unbraid.workflows.methods.found import Found
 from unbraid.workflows.methods.kinds import provides
 
@@ -61,7 +61,7 @@ def restoring(method: Sequence[Stage], found: Found) -> list[Stage]:
     if not provides(found.preparing or (), SET_ASIDE):
         return []
     if provides(method, REFERENCE_CHANNEL):
-        return [stages.RenumberReference(kept=found.kept)]
+        return [stages.RenumberReference(kept=found.kept, talkers=provides(method, TALKER_CHANNEL))]
     if not provides(method, IMAGES):
         return []
     noise = provides(method, BACKGROUND)

@@ -54,6 +54,25 @@ def apply_beams(spectrum: Array, weights: Array) -> Array:
     return beams
 
 
+def turn_beam(spectrum: Array, mask: Array, reference: int, loading: float, *, normalise: bool) -> Array:
+    """The output (frequency, time) of one beam, from (frequency, channel, time) and (frequency, time).
+
+    normalise: blind analytic normalisation (Warsitz and Haeb-Umbach 2007) scales w by
+        sqrt(w^H N N w / M) / (w^H N w), which gives the mean level of the M channels and not the reference's.
+    """
+    size, sums = spectrum.shape[1], []
+    for x, own in zip(spectrum, mask, strict=True):
+        x = x.astype(np.complex128)
+        sums.append([(x * each) @ x.conj().T for each in (own, 1 - own)])
+    target, rest = np.swapaxes(sums, 0, 1)
+    w = mvdr_filters(target, rest, loading)[..., reference]
+    if normalise:
+        passed = ((_unit_trace(rest) + loading / size * np.eye(size)) @ w[..., None])[..., 0]
+        power = np.maximum(np.vecdot(w, passed).real, _TINY)
+        w = w * (np.sqrt(np.vecdot(passed, passed).real / size) / power)[:, None]
+    return apply_beams(spectrum, w.astype(np.complex64)[:, None])[:, 0]
+
+
 def _unit_trace(matrices: Array) -> Array:
     matrices = matrices.astype(np.complex128)
     return np.asarray(matrices / np.maximum(np.einsum("...mm", matrices).real, _TINY)[..., None, None])

@@ -54,13 +54,13 @@ def local_beams(
         power = mean_power(x)
         power /= power.mean(axis=1, keepdims=True) + f32(1e-36)
         shares = power, onset_weights(power, (2,)), np.ascontiguousarray(masks[band], f32)
-        wanted, unwanted = (pool(each, pooling) for each in _moments(x, *shares, weights, patches.first))
-        _steer(x, wanted, unwanted, patches.block, reference.astype(np.int64), is_close, outputs[band])
+        wanted, unwanted = (pool(each, pooling) for each in beam_moments(x, *shares, weights, patches.first))
+        steer(x, wanted, unwanted, patches.block, reference.astype(np.int64), is_close, outputs[band])
     return outputs
 
 
 @kernel
-def _moments(
+def beam_moments(
     spectrum: Array, power: Array, onsets: Array, masks: Array, weights: Array, first: Array
 ) -> Array:
     """S and N of each patch alone: (2, frequency, patch, row). power, onsets: (frequency, time)."""
@@ -91,7 +91,7 @@ def _moments(
 
 
 @kernel
-def _steer(
+def steer(
     spectrum: Array,
     wanted: Array,
     unwanted: Array,
@@ -100,6 +100,7 @@ def _steer(
     is_close: Array,
     outputs: Array,
 ) -> None:
+    """Design each patch's beam from its pooled S and N (frequency, patch, row), and apply it to its block."""
     bins, size, _ = spectrum.shape
     matrices, vectors = np.empty((2, size, size), np.complex128), np.empty((2, size), np.complex128)
     for f in range(bins):

@@ -53,7 +53,7 @@ def late_reverberation(
         if number:
             error -= _predict(white[unused:], chosen, filters[unused * channels :], 0)
         nearest = filters[skipped * channels :]
-        cross, square = _correlate(white[skipped:], chosen, error, floor[chosen], scale, len(nearest))
+        cross, square = correlations(white[skipped:], chosen, error, floor[chosen], scale, len(nearest))
         for loading in LOADINGS:
             if add_solution(cross, square, loading, scale, nearest):
                 break
@@ -61,7 +61,7 @@ def late_reverberation(
     return _by_channel(_predict(white, every, filters, 0), power + f32(4 * taps / FLOOR) * floor[:frames])
 
 
-def _correlate(
+def correlations(
     white: Array, chosen: Array, error: Array, floor: Array, scale: float, size: int
 ) -> tuple[Array, Array]:
     """The sums that `add_solution` takes, over the `chosen` frames, for pasts of `size` values."""
