@@ -127,7 +127,11 @@ class Attempt:
 
     def _separate(self, job: Job) -> Row:
         summary = separate_into(
-            self.folder, job, self.request.output, request=self.digest, name=self.entry.id
+            self.folder,
+            job,
+            self.request.output,
+            request=self.digest,
+            name=self.entry.session or self.entry.id,
         )
         assert summary
         return self._finish(summary)

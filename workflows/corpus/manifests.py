@@ -3,7 +3,7 @@
 import itertools
 import logging
 import os
-from collections import defaultdict
+from collections import Counter, defaultdict
 from collections.abc import Sequence
 from dataclasses import replace
 
@@ -20,6 +20,7 @@ from unbraid.workflows.io.manifests.kaldi import read_kaldi
 from unbraid.workflows.io.manifests.lhotse import is_lhotse, read_lhotse
 from unbraid.workflows.io.manifests.manifest_file import ManifestFile
 from unbraid.workflows.io.manifests.tables import PATH_COLUMNS, read_rows
+from unbraid.workflows.io.recording_ids import default_id, says_nothing
 from unbraid.workflows.io.selection import parse_channels, parse_seconds
 from unbraid.workflows.io.sources import SourcesAsked
 from unbraid.workflows.io.tables import Records
@@ -68,6 +69,7 @@ def read_corpus(
     elif not (entries := _read_manifest(manifest)):
         raise InputError(f"{corpus} lists no recordings.")
     _check_ids(corpus, entries)
+    entries = _with_sessions(entries)
     # A wav.scp with a number of sources asks for its segments, each separated blindly.
     asks_for_turns = is_kaldi_folder or (corpus.name == "wav.scp" and (sources is None or needs_turns))
     if guide:
@@ -89,6 +91,22 @@ def read_corpus(
         except InputError as error:
             raise InputError(f"{corpus}, {entry.origin}: {error}") from error
     return entries
+
+
+def _with_sessions(entries: list[Entry]) -> list[Entry]:
+    """Scorers know the cut S02-0 as S02, and session0/raw_recording as session0. No two may share a name."""
+
+    def session(entry: Entry) -> str | None:
+        if entry.start or entry.end:
+            return None
+        is_anonymous = "/" in entry.id and says_nothing(entry.id.rpartition("/")[2])
+        return entry.part_of or (default_id([f"{entry.id}.wav"]) if is_anonymous else None)
+
+    sessions = list(map(session, entries))
+    uses = Counter([*sessions, *(entry.id for entry in entries)])
+    return [
+        replace(e, session=s) if s and uses[s] == 1 else e for e, s in zip(entries, sessions, strict=True)
+    ]
 
 
 def _unguided(entry: Entry) -> Entry:

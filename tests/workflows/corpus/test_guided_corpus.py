@@ -6,9 +6,12 @@ import json
 import pytest
 import soundfile
 
+from unbraid.pipeline import InputError
 from unbraid.pipeline.storage import Location
 from unbraid.workflows import separate_corpus
 from unbraid.workflows.corpus.manifests import read_corpus
+from unbraid.workflows.corpus.request import open_recording
+from unbraid.workflows.io.manifests.entry import Entry
 
 TURNS = [("t0", "Ann", 0.25, 1.5), ("t1", "Bob", 1.25, 2.5), ("t2", "Ann", 2.75, 3.75)]
 SOURCES = [{"type": "file", "channels": [0, 1], "source": "talk.wav"}]
@@ -84,6 +87,25 @@ def test_what_doubles_nothing_stays_as_it_is(folder):
     assert [entry.guide for entry in read(folder, "kaldi/wav.scp", sources=2)] == [None] * 3
     (folder / "kaldi/utt2spk").write_text("".join(f"{turn[0]} talk\n" for turn in TURNS))
     assert [entry.guide for entry in read(folder, "kaldi", sources=2)] == [None] * 3
+
+
+def test_a_blind_run_names_the_session_where_that_is_unambiguous(folder):
+    ids = ["day1/record/raw_recording", "day2/ch0", "day2/ch1", "day3/talk"]
+    (folder / "m.json").write_text(json.dumps([{"id": name, "path": "talk.wav"} for name in ids]))
+    assert [entry.session for entry in read(folder, "m.json", sources=2)] == ["day1", None, None, None]
+    (folder / "m.json").write_text(json.dumps([cut("talk-0", 0, 4, [])]))
+    assert read(folder, "m.json", sources=2)[0].session == "talk"
+
+
+def test_a_manifest_may_list_any_length_from_the_shortest_files_to_the_longests(folder):
+    files = [Location.of(folder / f"{seconds}.wav") for seconds in (2, 4)]
+    for file, seconds in zip(files, (2, 4), strict=True):
+        soundfile.write(file.url, [0.0] * 8000 * seconds, 8000)
+    for seconds in (2, 3, 4):
+        assert open_recording(Entry("a", (), "", declared_samples=8000 * seconds), files).samples == 32_000
+    for seconds in (1, 5):
+        with pytest.raises(InputError, match="has 16000 to 32000 samples"):
+            open_recording(Entry("a", (), "", declared_samples=8000 * seconds), files)
 
 
 def test_cuts_keep_their_labels_and_a_silent_recording_survives(folder, cluster, make_mixture):

@@ -107,7 +107,7 @@ def test_libricss_alone_and_from_lhotses_manifests(run, conversation):
     header = "start_time\tend_time\tspeaker\tutterance_id\ttranscription\n"
     save(f"{session}/transcription/meeting_info.txt", header + rows)
     run("meeting_info.txt")
-    check("out/OV10_session0", conversation, "raw_recording", "HE BEGAN")
+    check("out/OV10_session0", conversation, Path(session).name, "HE BEGAN")
 
     for ratio in OVERLAP_RATIOS:
         Path("for_release", ratio).mkdir(exist_ok=True)

@@ -2,6 +2,7 @@
 
 import csv
 import re
+import unicodedata
 from collections.abc import Callable, Iterator
 
 from unbraid.pipeline import InputError
@@ -9,7 +10,8 @@ from unbraid.workflows.io.guides.rttm import from_field, has_times
 from unbraid.workflows.io.guides.turn import UNNAMED, Listed, make_turn, parse_name, parse_time
 from unbraid.workflows.io.text import at_line, numbered_lines
 
-_TIME = re.compile(r"[-+]?[\d:]*[.,]?\d+\.?(e[-+]?\d+)?", re.IGNORECASE)
+_TIME = re.compile(r"[-+]?\.?\d[\d:.,' ]*(e[-+]?\d+)?", re.IGNORECASE)
+_DECIMAL = re.compile(r"\d+[.,]\d+")
 _LINES_TRIED = 50
 _STM_LABEL = re.compile(r"<([^<>\s]*,[^<>\s]*|[oO]?|NA)>\s*")  # Not <unk>, which is a word.
 _NOT_SPEECH = ("inter_segment_gap", "excluded_region", "ignore_time_segment_in_scoring")
@@ -55,11 +57,12 @@ def read_labels(name: str, text: str) -> Iterator[Listed]:
 def _records(name: str, text: str, count: int, example: str) -> Iterator[tuple[int, list[str]]]:
     """`count` fields that end in two times, and the rest of the line. Titles may stand above them."""
     has_begun = False
+    text = re.sub(r"^#(?=N/A|[A-Z/0]+[!?])", "", text, flags=re.M)  # A spreadsheet's error is no comment.
     for number, line in _lines(text):
         if _has_span(fields := _fields(line, count), count - 2):
             has_begun = True
             yield number, fields
-        elif has_begun or has_times(line):
+        elif has_begun or has_times(line) or any(map(_DECIMAL.fullmatch, fields[:count])):
             raise InputError(f"{name}, line {number}: expected the form {example!r}, not {line[:80]!r}.")
 
 
@@ -85,4 +88,6 @@ def _fields(line: str, count: int) -> list[str]:
 
 def _has_span(fields: list[str], position: int) -> bool:
     span = fields[position : position + 2]
-    return len(span) == 2 and all(len(field) < 40 and _TIME.fullmatch(field) for field in span)
+    return len(span) == 2 and all(
+        len(field) < 40 and _TIME.fullmatch(unicodedata.normalize("NFKC", field)) for field in span
+    )

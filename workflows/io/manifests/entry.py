@@ -43,6 +43,8 @@ class Entry:
     """Only the part that is about this recording."""
     part_of: str | None = field(default=None, compare=False)
     """For a Kaldi segment or a Lhotse cut, the id of its recording."""
+    session: str | None = field(default=None, compare=False)
+    """What RTTM and SegLST call it in a blind run, where that is not `id`."""
 
     def __post_init__(self) -> None:
         if self.end is not None and self.end <= self.start:
@@ -53,7 +55,7 @@ class Entry:
         """What a guide may know it by: its id, its recording's, and its files."""
         return [
             self.id,
-            *filter(None, [self.part_of]),
+            *filter(None, [self.part_of or self.session]),
             *(each for each in self.inputs if isinstance(each, str)),
         ]
 

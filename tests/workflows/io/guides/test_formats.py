@@ -94,6 +94,12 @@ def test_a_damaged_file_is_read_or_refused(turns_of, forms, data, where, dropped
         assert all(0 <= start < end <= 5 for _, start, end in guide.rows)
 
 
+@pytest.mark.parametrize("first", ["n/a\t2.0\tAnn", "#REF!\t2.0\tAnn", "\t2.0\tAnn", "m1 1 Ann ? 2.0 hello"])
+def test_a_faulty_first_line_is_not_taken_for_a_title(turns_of, first):
+    with pytest.raises(InputError, match="line 1"):
+        turns_of(first + ("\nm1 1 Bob 2.0 3.0 hello" if "m1" in first else "\n2.0\t3.0\tBob"))
+
+
 def test_speech_without_a_speaker_is_left_out_aloud(turns_of):
     segments = [{"start": 0, "end": 1, "text": "hm"}, {"start": 1, "end": 2, "text": "yes", "speaker": "A"}]
     for content in (json.dumps({"segments": segments}), "0.0\t1.0\t\n1.0\t2.0\tA: yes\n"):
