@@ -3,10 +3,12 @@
     python benchmarks/directions.py SPEECH_FOLDER --cache FOLDER [--seed 1]
 
 Three talkers, 1 to 2 m away and above the array, overlap and give back-channels for 40 s. All take another
-seat halfway. Seed 0 was used for tuning. For a line, the truth is folded to its front.
+seat halfway. Seed 0 was used for tuning. Talkers stay in front of a line.
 """
 
 import argparse
+import contextlib
+import io
 import json
 import tempfile
 from pathlib import Path
@@ -69,7 +71,8 @@ def errors(scene: Path, *options: object) -> np.ndarray:
             "--out",
             out,
         )
-        unbraid(["separate", *map(str, (*given, "--workers", 1, *options))], standalone_mode=False)
+        with contextlib.redirect_stdout(io.StringIO()):
+            unbraid(["separate", *map(str, (*given, "--workers", 1, *options))], standalone_mode=False)
         found = json.loads(Path(out, "turns.json").read_text())
     misses = []
     for turn in found:

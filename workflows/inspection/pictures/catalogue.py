@@ -173,6 +173,13 @@ _OF_PREPARATION = (
 )
 _OF_MEETINGS = (
     Kind(
+        "azimuths",
+        "Where each talker is",
+        "A talker who keeps their seat is a level row of dots. Larger dots are clearer.",
+        lambda view: view.provides("azimuth_track", "source", "segment"),
+        turns.azimuths,
+    ),
+    Kind(
         "pitch",
         "Pitch",
         "Of the loudest voice. With the timbre, it tells whether two seats are one person's.",

@@ -7,6 +7,7 @@ from unbraid.pipeline.variable import Array
 from unbraid.workflows.inspection.colours import WARNING, source_colour
 from unbraid.workflows.inspection.pictures import style
 from unbraid.workflows.inspection.sound import Sound
+from unbraid.workflows.inspection.view import View
 
 
 def timeline(sound: Sound) -> Axes:
@@ -23,6 +24,21 @@ def timeline(sound: Sound) -> Axes:
         axes.broken_barh(bars, (source - 0.35, 0.7), facecolors=colours, linewidth=0)
     axes.set(xlim=(meeting.start / scale, meeting.end / scale), ylim=(count - 0.5, -0.5))
     axes.set_yticks(range(count), [name if len(name) < 12 else f"{name[:10]}…" for name in meeting.speakers])
+    return axes
+
+
+def azimuths(view: View) -> Axes:
+    """Each talker's azimuth over the whole recording, with larger dots where it is clearer."""
+    degrees, strengths = (view.whole(name)[view.order] for name in ("azimuth_track", "azimuth_strength"))
+    seconds = view.sound.samples / view.sound.rate
+    times = (np.arange(degrees.shape[1]) + 0.5) * seconds / degrees.shape[1]
+    sizes = 30 * min(1, 300 / len(times)) ** 0.5 * strengths / max(strengths.max(), 1e-30)
+    axes = style.canvas("Time (s)", "Azimuth (degrees)")
+    for source, (own, size) in enumerate(zip(degrees, sizes, strict=True)):
+        axes.scatter(times[size > 0], own[size > 0], size[size > 0], source_colour(source), linewidths=0)
+    axes.set(xlim=(0, seconds), ylim=(-8, 368), yticks=range(0, 361, 90))
+    style.grid(axes)
+    style.legend(axes, {f"Source {source + 1}": source_colour(source) for source in range(len(degrees))})
     return axes
 
 

@@ -58,7 +58,10 @@ for (const timeline of document.querySelectorAll(".timeline")) {
     drawTicks();
   });
   lanes.addEventListener("scroll", drawTicks);
-  new ResizeObserver(drawTicks).observe(lanes);
+  new ResizeObserver(() => {
+    if (selected) centreOn(middle(selected)); // As when a phone is turned.
+    drawTicks();
+  }).observe(lanes);
   const choose = (turn) => {
     selected?.classList.remove("selected");
     (selected = turn).classList.add("selected");
