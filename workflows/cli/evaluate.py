@@ -223,7 +223,9 @@ def _print_corpus(scores: "CorpusScores", out: str, as_json: bool) -> None:
 def _print_sessions(rows: "pd.DataFrame", metrics: list[str]) -> None:
     """The worst first."""
     lines = [["Recording", "Speakers", "Found", *map(wording.title, metrics)]]
-    for row in rows.nlargest(_SESSIONS_SHOWN, "der").to_dict("records"):
+    for row in (
+        rows.sort_values("der", ascending=False, kind="stable").head(_SESSIONS_SHOWN).to_dict("records")
+    ):
         about = printable(row["id"]), str(row["references"]), str(row["estimates"])
         lines.append([*about, *(wording.number(row[name], name) for name in metrics)])
     more = f"And {len(rows) - _SESSIONS_SHOWN} with a lower DER.\n" * (len(rows) > _SESSIONS_SHOWN)

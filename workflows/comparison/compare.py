@@ -241,9 +241,10 @@ def _recogniser(
         if model or language:
             raise InputError("A model and a language are for --metric cpwer or tcpwer.")
         return None
-    guide = scorer.references.guide
-    if not any(turn.text for turns in guide.recordings.values() for turn in turns):
-        raise InputError(f"{guide.name} has no words, which {metric} needs. Use --metric der.")
+    if not scorer.references.has_words:
+        raise InputError(
+            f"{scorer.references.guide.name} has no words, which {metric} needs. Use --metric der."
+        )
     if not can_score_words():
         raise InputError(f"The metric {metric} needs meeteval: pip install 'unbraid[recognition]'")
     return Recogniser.of(model, language)

@@ -19,19 +19,19 @@ def with_references(entries: Sequence[Entry], references: References | TrueTurns
         mixtures = [entry for entry in entries if not references.include(_first_file(entry) or "")]
     if not mixtures:
         raise InputError("All the recordings are references themselves. Give the mixtures as the corpus.")
-    for index, entry in enumerate(mixtures):
+    each_own: Sequence[References | TrueTurns] = [references] * len(mixtures)
+    if isinstance(references, TrueTurns):
+        each_own = references.shared_out([e.names for e in mixtures], [e.inputs for e in mixtures])
+    for index, (entry, own) in enumerate(zip(mixtures, each_own, strict=True)):
         try:
-            count = _true_count(entry, references, is_alone=len(mixtures) == 1)
+            if isinstance(own, TrueTurns):
+                count = max(own.speakers(entry.names, entry.start, entry.end), 1)
+            else:
+                count = len(own.of(entry.id, _first_file(entry), is_alone=len(mixtures) == 1))
         except InputError as error:
             raise InputError(f"The recording {entry.id} cannot be scored: {error}") from error
         mixtures[index] = replace(entry, sources=count) if entry.sources == AS_REFERENCES else entry
     return mixtures
-
-
-def _true_count(entry: Entry, references: References | TrueTurns, *, is_alone: bool) -> int:
-    if isinstance(references, References):
-        return len(references.of(entry.id, _first_file(entry), is_alone=is_alone))
-    return references.speakers(entry.names, entry.start, entry.end, is_alone=is_alone)
 
 
 def _first_file(entry: Entry) -> str | None:

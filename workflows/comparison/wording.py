@@ -48,9 +48,7 @@ def notes(results: Results) -> list[str]:
             found.append(f"{name} has the wrong number of {what} in {counted(wrong, 'recording')}.")
     known = max(row["recordings"] for row in results.table if row["metric"] == results.metric)
     if results.is_of_turns and known < common:
-        found.append(
-            f"{title(results.metric)} covers {known:,} of them: the others' references have no words."
-        )
+        found.append(f"{title(results.metric)} covers {known:,} of them: the others have nothing to score.")
     if results.metric == QUALITY:
         found.append(
             "There are no references, so this compares SDR as estimated from the outputs alone. It can err "

@@ -1,12 +1,13 @@
 """Scoring many recordings, against their true sources or their true turns: on Dask, and resumably."""
 
+import functools
 import json
 import logging
 import os
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass
-from typing import Self
+from typing import Any, Self, TypeVar
 
 from unbraid.pipeline import InputError
 from unbraid.pipeline.storage import Location
@@ -15,7 +16,7 @@ from unbraid.workflows.corpus.journal import STATE, Journal, Row, latest_lines
 from unbraid.workflows.evaluation import tables
 from unbraid.workflows.evaluation.recording import Scoring
 from unbraid.workflows.evaluation.references import References
-from unbraid.workflows.evaluation.session import SessionScoring
+from unbraid.workflows.evaluation.session import Session, SessionScoring
 from unbraid.workflows.evaluation.true_turns import TrueTurns
 from unbraid.workflows.evaluation.workers import Workers, now_and_then
 from unbraid.workflows.io.guides import Guide, read_guide
@@ -30,6 +31,7 @@ _LOOKS_AT_ONCE = 16  # Files at a URL are slow to answer.
 _TURN_SUFFIXES = (".rttm", ".stm", ".textgrid", "/segments")
 
 Work = Scoring | SessionScoring
+Value = TypeVar("Value")
 
 
 @dataclass(frozen=True)
@@ -86,7 +88,7 @@ class Scorer:
     ) -> list[Row]:
         """An outcome of `Work.run` for each id, whose separations are in `folders`. `out` remembers."""
         with ThreadPoolExecutor(1 if out.is_local else _LOOKS_AT_ONCE) as pool:
-            planned = list(pool.map(lambda name: self._plan(name, folders[name], len(folders) == 1), folders))
+            planned = self._plan(folders, pool)
             work = [each for each in planned if isinstance(each, Work)]
             digests = dict(pool.map(lambda each: (each.name, each.digest()), work))
         outcomes = {each["id"]: each for each in planned if isinstance(each, dict)}
@@ -106,23 +108,43 @@ class Scorer:
             outcomes |= _score(left, digests, Journal(out / SCORES), workers)
         return [outcomes[name] for name in folders if name in outcomes]
 
-    def _plan(self, name: str, folders: Mapping[str, Location], is_alone: bool) -> Work | Row | None:
-        """The work; or the outcome, if it cannot be done; or nothing for what is no mixture."""
-        try:
-            runs = {key: Finished.open(folder) for key, folder in folders.items()}
-            if isinstance(self.references, TrueTurns):
-                return SessionScoring.plan(name, runs, self.references, is_alone=is_alone)
-            path = next(iter(next(iter(runs.values())).summary["input"]["files"]), None)
-            if path and self.references.include(path):
-                return None
-            sources = self.references.of(name, path, is_alone=is_alone)
-        except InputError as error:
-            return {"id": name, "status": "failed", "error": str(error)}
+    def _plan(
+        self, folders: Mapping[str, Mapping[str, Location]], pool: ThreadPoolExecutor
+    ) -> Sequence[Work | Row | None]:
+        """For each: the work; or the outcome, if it cannot be done; or nothing for what is no mixture."""
+        true = self.references
+        if isinstance(true, References):
+            plan = functools.partial(self._against_sources, true, is_alone=len(folders) == 1)
+            return list(pool.map(lambda name: _or_failure(name, plan, name, folders[name]), folders))
+        read = functools.partial(Session.read, with_words=true.has_words)
+        found = list(pool.map(lambda name: _or_failure(name, read, name, folders[name]), folders))
+        sessions = [each for each in found if isinstance(each, Session)]
+        parts = true.shared_out([each.names for each in sessions], [each.files for each in sessions])
+        work = [
+            _or_failure(s.name, SessionScoring.of, s, part) for s, part in zip(sessions, parts, strict=True)
+        ]
+        return [*work, *(each for each in found if not isinstance(each, Session))]
+
+    def _against_sources(
+        self, true: References, name: str, folders: Mapping[str, Location], *, is_alone: bool
+    ) -> Scoring | None:
+        runs = {key: Finished.open(folder) for key, folder in folders.items()}
+        path = next(iter(next(iter(runs.values())).summary["input"]["files"]), None)
+        if path and true.include(path):
+            return None
         outputs = {
             key: (run.folder, {part: run.summary[part] for part in ("input", "sources", "output")})
             for key, run in runs.items()
         }
-        return Scoring(name, outputs, sources, self.channel, self.all_channels)
+        return Scoring(name, outputs, true.of(name, path, is_alone=is_alone), self.channel, self.all_channels)
+
+
+def _or_failure(name: str, call: Callable[..., Value], *arguments: Any) -> Value | Row:
+    """The call's result, or the outcome of a recording that cannot be scored."""
+    try:
+        return call(*arguments)
+    except InputError as error:
+        return {"id": name, "status": "failed", "error": str(error)}
 
 
 def _either(references: str | os.PathLike[str], out: Location) -> References | Guide:

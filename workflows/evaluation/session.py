@@ -1,6 +1,7 @@
 """Scoring the turns and the words of one recording's output folders."""
 
 import hashlib
+import math
 from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Self
@@ -9,13 +10,14 @@ from unbraid.pipeline import InputError
 from unbraid.pipeline.storage import Location
 from unbraid.workflows.corpus.finished import Finished
 from unbraid.workflows.corpus.journal import Row
-from unbraid.workflows.evaluation.diarization import diarization_error
+from unbraid.workflows.evaluation.diarization import Span, diarization_error
 from unbraid.workflows.evaluation.true_turns import TrueTurns, Truth
 from unbraid.workflows.evaluation.words import can_score_words, normaliser_for, word_errors
 from unbraid.workflows.io.guides import Turn
 from unbraid.workflows.transcription.files import read_transcript
 
 _VERSION = 1  # Raise it when a score changes, so that none is resumed.
+_NO_SPEECH = "No true speech lies within what is scored, so it has no error rate and is in no total."
 
 
 @dataclass(frozen=True)
@@ -40,6 +42,31 @@ class Hypothesis:
 
 
 @dataclass(frozen=True)
+class Session:
+    """One recording, as its output folders tell of it."""
+
+    name: str
+    names: list[str]
+    """What the references may know it by: its ids, then its files."""
+    files: tuple[str, ...]
+    span: Span
+    hypotheses: Mapping[str, Hypothesis]
+    """By a name of the caller's."""
+
+    @classmethod
+    def read(cls, name: str, folders: Mapping[str, Location], *, with_words: bool) -> Self:
+        """`folders` hold separations of the same audio."""
+        runs = {key: Finished.open(folder) for key, folder in folders.items()}
+        found = {key: run.turns() for key, run in runs.items()}
+        first, ids = next(iter(runs.values())), [own for own, _ in found.values() if own]
+        files = tuple(first.summary["input"]["files"])
+        # The folder of a single run may have any name. Only a corpus's folders are named by their ids.
+        names = dict.fromkeys([*[name] * ("request" in first.summary), *ids, *files])
+        hypotheses = {k: Hypothesis.of(run, found[k][1], with_words=with_words) for k, run in runs.items()}
+        return cls(name, list(names), files, first.span, hypotheses)
+
+
+@dataclass(frozen=True)
 class SessionScoring:
     """The work on one recording. It holds all that it needs, so a worker reads no file."""
 
@@ -51,16 +78,10 @@ class SessionScoring:
     normaliser: str
 
     @classmethod
-    def plan(cls, name: str, runs: Mapping[str, Finished], true: TrueTurns, *, is_alone: bool) -> Self:
-        """`runs` are separations of the same audio."""
-        found = {key: run.turns() for key, run in runs.items()}
-        first, ids = next(iter(runs.values())), [own for own, _ in found.values() if own]
-        # The folder of a single run may have any name. Only a corpus's folders are named by their ids.
-        names = [*[name] * ("request" in first.summary), *ids, *first.summary["input"]["files"]]
-        truth = true.truth(list(dict.fromkeys(names)), first.span, is_alone=is_alone)
-        with_words = any(turn.text for turn in truth.turns)
-        hypotheses = {k: Hypothesis.of(run, found[k][1], with_words=with_words) for k, run in runs.items()}
-        return cls(name, truth, hypotheses, true.collar, true.normaliser or normaliser_for(truth.turns))
+    def of(cls, session: Session, true: TrueTurns) -> Self:
+        truth = true.truth(session.names, session.span)
+        normaliser = true.normaliser or normaliser_for(truth.turns)
+        return cls(session.name, truth, session.hypotheses, true.collar, normaliser)
 
     @property
     def needs(self) -> list[Location]:
@@ -80,16 +101,15 @@ class SessionScoring:
                 row = self._turn_scores(hypothesis.turns) | self._word_scores(hypothesis.words)
             except InputError as error:
                 return {"id": self.name, "status": "failed", "error": str(error)}
+            warnings += [_NO_SPEECH] * (not row["speech"])
             outcome["rows"][key] = [row | {"warnings": " ".join(warnings)}]
         return outcome
 
     def _turn_scores(self, found: tuple[Turn, ...]) -> Row:
         truth = self.truth
         error = diarization_error(truth.turns, found, truth.scored, self.collar)
-        if not error.speech:
-            raise InputError("none of its true speech lies within the UEM and outside the collars.")
         parts = {"missed": error.missed, "false_alarm": error.false_alarm, "confusion": error.confusion}
-        percent = {name: 100 * seconds / error.speech for name, seconds in parts.items()}
+        percent = {name: 100 * seconds / (error.speech or math.nan) for name, seconds in parts.items()}
         counts = {"references": self._speakers(truth.turns), "estimates": self._speakers(found)}
         return counts | {"speech": error.speech, "der": sum(percent.values())} | percent
 

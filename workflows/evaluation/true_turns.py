@@ -1,10 +1,11 @@
 """References that are turns: anything that a guide can be, and a UEM that says which parts are scored."""
 
+import functools
 import math
 import numbers
 import os
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Self
 
 from unbraid.pipeline import InputError
@@ -54,10 +55,20 @@ class TrueTurns:
             raise InputError(f"The normaliser must be one of {', '.join(NORMALISERS)}, not {normaliser!r}.")
         return cls(guide, float(collar or 0), None if uem is None else read_uem(Location.of(uem)), normaliser)
 
-    def truth(self, names: Sequence[str], span: Span, *, is_alone: bool) -> Truth:
+    @functools.cached_property
+    def has_words(self) -> bool:
+        return any(turn.text for turns in self.guide.recordings.values() for turn in turns)
+
+    def shared_out(self, corpus: Sequence[Sequence[str]], audio: Sequence[object]) -> list[Self]:
+        """The part for each recording, by `Guide.shared_out`. A lone recording may have a lone reference."""
+        if len(corpus) == 1:
+            return [self]
+        return [replace(self, guide=part) for part in self.guide.shared_out(corpus, audio)]
+
+    def truth(self, names: Sequence[str], span: Span) -> Truth:
         """For the recording with this id and these files, of which `span` was separated."""
         start, end = span
-        found = self.guide.turns_of(names, end - start, start, alone=is_alone)
+        found = self.guide.turns_of(names, end - start, start, alone=True)
         listed = self.guide.recordings[self._key(names)]
         turns = tuple(
             Turn(t.speaker, t.start, min(t.end, _FOREVER), text=t.text) for t in listed if is_usable(t)
@@ -70,9 +81,9 @@ class TrueTurns:
         scored = tuple((max(a, start), min(b, end)) for a, b in self.uem[key] if a < end and b > start)
         return Truth(turns, scored, found.warnings)
 
-    def speakers(self, names: Sequence[str], start: float, end: float | None, *, is_alone: bool) -> int:
+    def speakers(self, names: Sequence[str], start: float, end: float | None) -> int:
         """How many speak between these seconds. It refuses what `truth` would."""
-        truth = self.truth(names, (start, _FOREVER if end is None else end), is_alone=is_alone)
+        truth = self.truth(names, (start, _FOREVER if end is None else end))
         return len({t.speaker for t in truth.turns if t.end > start and (end is None or t.start < end)})
 
     def _key(self, names: Sequence[str]) -> str:

@@ -10,7 +10,7 @@ from typing import Any
 
 from unbraid.pipeline import InputError
 from unbraid.workflows.corpus.finished import Finished
-from unbraid.workflows.io.guides import Turn, read_guide
+from unbraid.workflows.io.guides import Turn, is_usable, read_guide
 from unbraid.workflows.io.json_text import parse_json
 from unbraid.workflows.io.printable import printable
 from unbraid.workflows.io.text import read_text
@@ -79,7 +79,7 @@ def read_transcript(run: Finished) -> tuple[Turn, ...] | None:
     guide = read_guide(file)
     if len(guide.recordings) > 1:
         raise InputError(f"{file} lists several recordings: {guide.known}. Leave only its own in it.")
-    return next(iter(guide.recordings.values()))
+    return tuple(filter(is_usable, next(iter(guide.recordings.values()))))
 
 
 def _cues(turns: Sequence[Heard]) -> Iterator[tuple[float, float, str, str]]:

@@ -89,7 +89,7 @@ def utterances_of(run: Finished, name: str) -> list[Utterance]:
             for s in segments
         ]
     files, (start, end) = run.files, run.span
-    spans = [(speaker, start, end) for speaker in files]
+    name, spans = run.summary.get("id", name), [(speaker, start, end) for speaker in files]
     if "rttm" in run.summary:
         own, turns = run.turns()
         name, spans = own or name, [(turn.speaker, turn.start, turn.end) for turn in turns]

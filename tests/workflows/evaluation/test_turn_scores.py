@@ -107,6 +107,12 @@ def test_a_part_of_a_clip_is_scored_on_the_files_clock(cli):
     assert row["der"] < 25
 
 
+def test_a_session_without_true_speech_has_a_row_and_no_rate(cli):
+    Path("true.rttm").write_text(rttm("one", TRUE) + rttm("two", [("A", 0, 0)]))
+    result = cli("evaluate", "out", "--references", "true.rttm")
+    assert (result.exit_code, rows()["two"]["der"], "in no total" in result.stderr) == (0, None, True)
+
+
 def test_a_run_that_found_nobody_missed_everything():
     Path("out/one/speakers.rttm").write_text("")
     assert evaluate_corpus("out/one", "true.rttm").means.loc[["der", "missed"], "mean"].tolist() == [100, 100]
