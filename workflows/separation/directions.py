@@ -6,7 +6,8 @@ from typing import Self
 
 import numpy as np
 
-from unbraid.pipeline import Result, Stage
+from unbraid.pipeline import Result
+from unbraid.pipeline.protocol import StageProtocol
 from unbraid.pipeline.variable import Array
 from unbraid.stages.localisation import WIDEST, mirror_axis, prevailing_azimuth
 from unbraid.stages.variables import AZIMUTH, AZIMUTH_STRENGTH, AZIMUTH_TRACK
@@ -33,7 +34,7 @@ class Directions:
     """The azimuth of a line of microphones, which cannot tell its two sides apart."""
 
     @classmethod
-    def of(cls, result: Result, stages: Sequence[Stage], order: list[int]) -> Self | None:
+    def of(cls, result: Result, stages: Sequence[StageProtocol], order: list[int]) -> Self | None:
         """None unless one of the `stages` that made `result` found them."""
         stage = next((each for each in reversed(stages) if AZIMUTH_TRACK in each.provides), None)
         if stage is None:
