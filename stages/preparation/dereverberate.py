@@ -119,14 +119,13 @@ class Dereverberate(Stage):
         taps = self.taps or min(self._most_taps(data), len(usable) // (_LEAST_FRAMES * len(audio)))
         if not taps or len(usable) <= taps * len(audio):
             return np.zeros((len(audio), block.stop - block.start), np.float32)
-        spectrum = stft(audio, start, framing, frames)
-        lengths = np.ceil(taps * self._shares(data)).astype(int)
-        for length in np.unique(lengths[lengths > 0]).tolist():
+        lengths = np.trim_zeros(np.ceil(taps * self._shares(data)).astype(int))
+        spectrum = stft(audio, start, framing, frames, bins=len(lengths))
+        for length in np.unique(lengths).tolist():
             rounds = self._rounds(data, usable, taps * len(audio), length / taps)
             for f in np.flatnonzero(lengths == length):
                 early = math.ceil(self.draft * length)
                 spectrum[f] = late_reverberation(spectrum[f], length, self.delay, rounds, early)
-        spectrum[lengths == 0] = 0
         late = istft(spectrum, frames.start, framing, block)
         inside = slice(block.start - covered.start, block.stop - covered.start)
         for channel in np.flatnonzero(still.any(axis=1)):

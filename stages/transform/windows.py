@@ -69,11 +69,8 @@ def parts_of(span: slice, length: int) -> list[slice]:
 
 
 def low_spectrum(audio: Array, first_sample: int, framing: Framing, frames: slice, bins: slice) -> Array:
-    """`bins` of `stft`, made one channel at a time, since at a high rate they are a small part of it."""
-    spectrum = np.empty((bins.stop - bins.start, len(audio), frames.stop - frames.start), np.complex64)
-    for channel in range(len(audio)):
-        spectrum[:, channel] = stft(audio[channel : channel + 1], first_sample, framing, frames)[bins, 0]
-    return spectrum
+    """`bins` of `stft`, which at a high rate are a small part of it."""
+    return stft(audio, first_sample, framing, frames, bins=bins.stop)[bins]
 
 
 def check_channels(stage: str, outline: xr.Dataset, reference: int = 0) -> None:

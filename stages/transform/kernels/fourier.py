@@ -61,11 +61,20 @@ class Framing:
         return np.asarray(window / np.bincount(phase, window**2)[phase], np.float32)
 
 
-def stft(audio: Array, first_sample: int, framing: Framing, frames: slice, *, plain: bool = False) -> Array:
+def stft(
+    audio: Array,
+    first_sample: int,
+    framing: Framing,
+    frames: slice,
+    *,
+    plain: bool = False,
+    bins: int | None = None,
+) -> Array:
     """The spectrum (frequency, channel, time) of `frames`.
 
     audio: (channel, sample), starting at `first_sample` of the signal, and taken as zero beyond its ends.
     plain: use NumPy's transform even where `lanes` is faster. Their last bits differ.
+    bins: only so many of the lowest.
     """
     covered = framing.samples_under(frames)
     use_lanes = not plain and lanes.takes(framing.length, framing.hop)
@@ -77,7 +86,7 @@ def stft(audio: Array, first_sample: int, framing: Framing, frames: slice, *, pl
     padded[:, start - covered.start : stop - covered.start] = audio[
         :, start - first_sample : stop - first_sample
     ]
-    spectrum = np.empty((framing.bins, len(audio), count), np.complex64)
+    spectrum = np.empty((bins or framing.bins, len(audio), count), np.complex64)
     if use_lanes:
         lanes.analyse(padded, framing.analysis_window(), framing.hop, spectrum)
         return spectrum
@@ -96,6 +105,7 @@ def istft(spectrum: Array, first_frame: int, framing: Framing, samples: slice) -
     """`samples` of the signals (signal, sample).
 
     spectrum: (frequency, signal, time), starting at `first_frame` and holding every frame over `samples`.
+        High bins that it lacks are zero.
     """
     bins, signals, frames = spectrum.shape
     covered = framing.samples_under(slice(first_frame, first_frame + frames))

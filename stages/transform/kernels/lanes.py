@@ -1,4 +1,4 @@
-"""The real FFT of many frames side by side, for lengths that are powers of two.
+"""The real FFT of many frames side by side, for even lengths with only small prime factors.
 
     X[k] = (Z[k] + Z*[n-k]) / 2 - i w^k (Z[k] - Z*[n-k]) / 2
     Z = FFT_n(x[2j] + i x[2j+1])        w = exp(-i pi / n)
@@ -11,7 +11,6 @@ A signal is first folded to (hop, block), so that sample j of frame t is at [j %
 """
 
 import functools
-import math
 
 import numpy as np
 
@@ -25,7 +24,7 @@ f32 = np.float32
 
 def takes(length: int, hop: int) -> bool:
     """Whether such frames can be transformed here."""
-    return length >= 2 * LANES and length.bit_count() == 1 and hop % LANES == 0
+    return length >= 2 * LANES and length % 2 == 0 and max(_radices(length // 2)) <= 7 and hop % LANES == 0
 
 
 def padded_length(length: int, hop: int, frames: int) -> int:
@@ -34,7 +33,7 @@ def padded_length(length: int, hop: int, frames: int) -> int:
 
 
 def analyse(padded: Array, window: Array, hop: int, spectrum: Array) -> None:
-    """Fill `spectrum` (frequency, signal, time) from signals (signal, `padded_length`)."""
+    """Fill `spectrum` (frequency, signal, time), or its low bins, from (signal, `padded_length`)."""
     work, tables = _work(len(window)), _tables(len(window))
     folded = np.empty((hop, padded.shape[1] // hop), f32)
     for number, signal in enumerate(padded):
@@ -59,8 +58,16 @@ def _tables(length: int) -> tuple[Array, Array]:
     """w^k (k, real or imaginary), and where the transform leaves each of its n values."""
     size = length // 2
     turns = np.exp(-1j * np.pi * np.arange(length) / size).astype(np.complex64).view(f32).reshape(-1, 2)
-    radices = [4] * (size.bit_length() - 1 >> 1) + [2] * (size.bit_length() - 1 & 1)
-    return turns, _ROW * np.arange(math.prod(radices)).reshape(radices).T.flatten()
+    return turns, _ROW * np.arange(size).reshape(_radices(size)).T.flatten()
+
+
+@functools.cache
+def _radices(size: int) -> tuple[int, ...]:
+    """Those of the passes, in order: fours, then the rising prime factors of the rest."""
+    if size == 1:
+        return ()
+    radix = 4 if size % 4 == 0 else next(n for n in range(2, size + 1) if size % n == 0)
+    return radix, *_radices(size // radix)
 
 
 def _work(length: int) -> Array:
@@ -94,7 +101,7 @@ def _transpose(rows: Array, columns: Array, work: Array) -> None:
 def _transform(work: Array, size: int, turns: Array) -> int:
     """The complex FFT of the rows of `work[0]`. Returns where in `work` it starts."""
     x, y, done, quarter = 0, work.shape[1], 1, size // 4 * _ROW
-    while 4 * done <= size:
+    while size % (4 * done) == 0:
         for p in range(size // 4):
             k, i, o = 2 * (p & -done), x + p * _ROW, y + 4 * p * _ROW
             ar, ai = load(work, i), load(work, i + LANES)
@@ -112,14 +119,41 @@ def _transform(work: Array, size: int, turns: Array) -> int:
                 store(work, o + (n + 1) * _ROW, real * cosine - imaginary * sine)
                 store(work, o + (n + 1) * _ROW + LANES, real * sine + imaginary * cosine)
         x, y, done = y, x, 4 * done
-    if done == size:
-        return int(x)
-    for p in range(size):
-        i, o = p * LANES, (p + (p & -2)) * LANES
-        a, b = load(work, x + i), load(work, x + i + 2 * quarter)
-        store(work, y + o, a + b)
-        store(work, y + o + _ROW, a - b)
-    return int(y)
+    if 2 * done == size:
+        for p in range(size):
+            i, o = p * LANES, (p + (p & -2)) * LANES
+            a, b = load(work, x + i), load(work, x + i + size // 2 * _ROW)
+            store(work, y + o, a + b)
+            store(work, y + o + _ROW, a - b)
+        return int(y)
+    radix = 2
+    while done < size:
+        while size % (radix * done):
+            radix += 1
+        _any_pass(work, x, y, size, radix, done, turns)
+        x, y, done = y, x, radix * done
+    return int(x)
+
+
+@inner
+def _any_pass(work: Array, x: int, y: int, size: int, radix: int, done: int, turns: Array) -> None:
+    """One pass from the rows at `x` to those at `y`, with each small transform summed as it is defined."""
+    part = size // radix
+    for n in range(radix):
+        for p in range(part):
+            i, o = x + p * _ROW, y + (radix * p + n) * _ROW
+            real, imaginary, k = load(work, i), load(work, i + LANES), 0
+            for _ in range(1, radix):
+                i, k = i + part * _ROW, k + 2 * part * n
+                k -= 2 * size if k >= 2 * size else 0
+                a, b, cosine, sine = load(work, i), load(work, i + LANES), turns[k, 0], turns[k, 1]
+                real, imaginary = real + a * cosine - b * sine, imaginary + a * sine + b * cosine
+            if n and p >= done:
+                k = 2 * n * (p - p % done)
+                cosine, sine = turns[k, 0], turns[k, 1]
+                real, imaginary = real * cosine - imaginary * sine, real * sine + imaginary * cosine
+            store(work, o, real)
+            store(work, o + LANES, imaginary)
 
 
 @inner
@@ -142,8 +176,8 @@ def _analyse(
             place, block = (0, block + 1) if place + 1 == hop else (place + 1, block)
         z = _transform(work, size, turns)
         spare = work[0 if z else 1]
-        for k in range(size + 1):
-            a, b = z + rows[k & size - 1], z + rows[-k & size - 1]
+        for k in range(out.shape[0]):
+            a, b = z + rows[k if k < size else 0], z + rows[size - k if k else 0]
             ar, ai, br, bi = load(work, a), load(work, a + LANES), load(work, b), load(work, b + LANES)
             real, imaginary, cosine, sine = ai + bi, br - ar, turns[k, 0], turns[k, 1]
             low, high = interleave(
@@ -169,7 +203,10 @@ def _synthesise(
     size, (hop, blocks), frames, pairs = len(rows), folded.shape, given.shape[2] // 2, work[1]
     for first in range(0, frames, LANES):
         for k in range(size + 1):
-            if first + LANES <= frames:
+            if k >= given.shape[0]:
+                for t in range(_ROW):
+                    pairs[k * _ROW + t] = 0
+            elif first + LANES <= frames:
                 at = 2 * ((k * given.shape[1] + signal) * frames + first)
                 _fetch_row(given, at + _AHEAD * 2 * given.shape[1] * frames)
                 store(pairs, k * _ROW, load(given, at))

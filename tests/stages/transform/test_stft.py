@@ -68,7 +68,7 @@ def test_what_cannot_be_transformed_is_refused():
 
 
 @given(
-    length=st.sampled_from([32, 64, 128, 512, 2048]),
+    length=st.sampled_from([32, 64, 96, 128, 160, 192, 512, 2048, 2688, 2880, 3072]),
     hop=st.sampled_from([16, 32, 48, 400, 1024]),
     first=st.integers(0, 20),
     frames=st.integers(1, 40),
@@ -84,6 +84,11 @@ def test_frames_side_by_side_agree_with_numpy_wherever_they_are_cut(length, hop,
     np.testing.assert_allclose(whole, expected[..., : whole.shape[2]], atol=1e-6 * length)
     span = slice(first, first + frames)
     np.testing.assert_array_equal(stft(audio, 0, framing, span), whole[..., span])
+    low = stft(audio, 0, framing, span, bins=9)
+    np.testing.assert_array_equal(low, whole[:9, :, span])
+    filled = np.pad(low, [(0, framing.bins - 9), (0, 0), (0, 0)])
+    inside = slice(first * framing.hop, (first + 1) * framing.hop)
+    np.testing.assert_array_equal(*(istft(each, first, framing, inside) for each in (low, filled)))
 
     back, samples = (
         istft(whole, 0, framing, slice(0, audio.shape[1])),
