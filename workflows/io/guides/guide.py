@@ -136,6 +136,12 @@ class Guide:
         if self.settled:
             return self.settled
         match = self.names.match(names)
+        if (
+            match
+            and match.recordings[1:]
+            and len({self.recordings.get(each) for each in match.recordings}) == 1
+        ):
+            match = replace(match, recordings=match.recordings[:1])  # As where each array repeats the turns.
         if match is None and alone and len(self.recordings) == 1:
             match = Match(tuple(self.recordings), _ONLY_ONE)
         wanted = f"the recording {_own_id(names)!r}" if names else "an unnamed array"

@@ -33,7 +33,7 @@ class Match:
     device: str | None = None
     """Where the audio is one of the session's several devices, a name that tells it from the others."""
     session: str | None = None
-    """The id for the outputs, where the guide's own is that of another device."""
+    """The id for the outputs, where the guide has none, or that of another device."""
 
 
 @dataclass(frozen=True)
@@ -106,22 +106,23 @@ class Names:
         shared = [form for form in (forms[0] if forms else ()) if all(form in each for each in forms)]
         others = [form for name in plain for form in without_devices(name)[1:]]
         sessions = [form for form in dict.fromkeys([*shared, *others]) if not says_nothing(form)]
-        for index in (self.ids, self.guide_files):
-            for form in sessions:
-                yield Match(
-                    _look_up(index, [form]), "by its name without the device", " ".join(sorted(plain))
-                )
+        device = " ".join(sorted(plain))
         for form in sessions:
-            rule = "as another device's of the same session"
-            yield Match(_look_up(self.sessions, [form]), rule, " ".join(sorted(plain)), form)
+            yield Match(_look_up(self.ids, [form]), "by its name without the device", device)
+        for form in sessions:
+            yield Match(_look_up(self.guide_files, [form]), "by its name without the device", device, form)
+        for form in sessions:
+            yield Match(
+                _look_up(self.sessions, [form]), "as another device's of the same session", device, form
+            )
 
         for index in (self.ids, self.guide_files):
             if own_id not in stems and own_id not in folders(files[0] if files else ""):
                 yield Match(_look_up(index, [own_id] if own_id else []), "by what its files' names share")
             for name in names:
                 for folder in reversed(folders(name)[-_FOLDERS_TRIED:]):
-                    device = None if telling and not _are_anonymous(stems) else name
-                    yield Match(_look_up(index, [folder]), "by the name of its folder", device)
+                    part = None if telling and not _are_anonymous(stems) else name
+                    yield Match(_look_up(index, [folder]), "by the name of its folder", part)
         yield Match(self._unless_other_audio(_look_up(self.ids, plain), files), by_name)
 
     def _unless_other_audio(self, recordings: tuple[str, ...], files: Sequence[str]) -> tuple[str, ...]:

@@ -66,7 +66,16 @@ def test_a_looser_rule_is_named(guide_to, names, meant, rule):
     assert found.recording == meant and [rule in each for each in found.warnings] == [True] * bool(rule)
 
 
-def test_a_doubt_is_refused(guide_to):
+def test_a_file_without_ids_is_for_the_session_that_it_is_named_after(tmp_path):
+    (tmp_path / "R8001_M8004.csv").write_text("speaker,start,end\nAnn,0,1\n")
+    guide = read_guide(tmp_path / "R8001_M8004.csv")
+    assert guide.turns_of(["far", "/a/R8001_M8004_MS801.wav"], 9.0).recording == "R8001_M8004"
+    assert guide.find(["far", "/a/R8001_M8005_MS801.wav"]) is None
+
+
+def test_a_doubt_is_refused_unless_the_turns_agree(guide_to, tmp_path):
+    (tmp_path / "same.rttm").write_text(line("S02_U06.ENH") + line("S02_U05.ENH"))
+    assert read_guide(tmp_path / "same.rttm").turns_of("/a/S02_U01.CH1.wav", 9.0).recording == "S02"
     guide = guide_to("S02_U06.ENH", "S02_U05.ENH")
     with pytest.raises(InputError, match=r"could be any of 'S02_U05\.ENH', 'S02_U06\.ENH'.*--id"):
         guide.turns_of("/a/S02_U01.CH1.wav", 9.0, alone=True)
