@@ -2,6 +2,7 @@
 
 import functools
 import importlib.util
+import logging
 import re
 import unicodedata
 from collections.abc import Callable, Iterable, Sequence
@@ -45,6 +46,8 @@ def word_errors(true: Sequence[Turn], found: Sequence[Turn], normaliser: str) ->
         return {}
     if (most := max(len({s["speaker"] for s in each}) for each in (reference, hypothesis))) > _MOST_SPEAKERS:
         raise InputError(f"it has words of {most} speakers, and meeteval scores {_MOST_SPEAKERS} at most.")
+    # It takes a turn's length for a word's, and warns that words are longer than the collar.
+    logging.getLogger("preprocess").addFilter(_is_not_about_word_length)
     both = SegLST(reference), SegLST(hypothesis or [reference[0] | {"words": ""}])
     plain, timed = cp_word_error_rate(*both), tcp_word_error_rate(*both, collar=TIME_COLLAR)
     return {
@@ -74,6 +77,10 @@ def _segments(turns: Sequence[Turn], normaliser: str) -> list[dict[str, Any]]:
         for turn in turns
         if (words := normalised(turn.text or "", normaliser))
     ]
+
+
+def _is_not_about_word_length(record: logging.LogRecord) -> bool:
+    return "mean word length" not in record.getMessage()
 
 
 @functools.cache

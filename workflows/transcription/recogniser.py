@@ -124,7 +124,7 @@ class Recogniser:
             with _quietly():
                 loaded = pipeline("automatic-speech-recognition", self.model, trust_remote_code=False)
         except Exception as error:  # The hub, the file formats and each architecture raise their own kinds.
-            cause = str(error).strip().partition("\n")[0][:300].rstrip(".")
+            cause = str(error).strip().partition("\n")[0].partition(". ")[0][:300].rstrip(".")
             raise ModelError(
                 f"The model {self.model} cannot be loaded: {cause}. Give a speech recogniser's name on the "
                 f"Hugging Face Hub, such as {DEFAULT_MODEL}, or without a network its folder."

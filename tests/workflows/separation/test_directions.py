@@ -43,6 +43,11 @@ def test_each_turn_has_its_own_also_in_a_part_and_without_a_dead_channel(run, au
     assert "mirror_azimuth_deg" not in turns[0]
 
 
+def test_a_method_without_masked_signals_gives_them_too(run, audio):
+    _, turns = run(audio[::2], "--method", "gss", microphones=RING[::2])
+    assert [turn["azimuth_deg"] for turn in turns] == pytest.approx([20, 250, 140], abs=3)
+
+
 def test_blind_and_in_python(audio):
     found = separate(audio[:, :40_000], 2, sample_rate=8000, method="meeting", microphones=RING)
     assert sorted(found["azimuth_deg"].values) == pytest.approx([20, 250], abs=3)
