@@ -18,7 +18,7 @@ import xarray as xr
 from unbraid import stages
 from unbraid.pipeline import Pipeline, Stage
 from unbraid.stages.variables import POSTERIOR, SPECTRUM
-from unbraid.workflows import separate
+from unbraid.workflows import get_method, separate
 
 TRANSFORM = stages.STFT(frame=0.064, overlap=0.5)
 
@@ -58,6 +58,13 @@ class NeuralMasks(Stage):
 def method(weights):
     beams = stages.MaskCovariances(), stages.DesignMVDR(reference=0), stages.Beamform(floor=0.3)
     return Pipeline([TRANSFORM, NeuralMasks(weights=weights), *beams, stages.InverseSTFT()])
+
+
+def meeting(weights):
+    """The same mask, of one talker, steers the beams of a meeting. They are designed anew every second."""
+    return (
+        get_method("meeting", 1).insert(TRANSFORM, before="masks").swap("masks", NeuralMasks(weights=weights))
+    )
 
 
 def train(weights, *files, steps=60):

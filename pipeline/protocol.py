@@ -162,8 +162,13 @@ class StageProtocol:
             object.__setattr__(self, key, checked(f"{self.name}.{key}", getattr(self, key), annotation))
 
 
-@functools.cache
 def _may_name_files(stage_type: type) -> list[str]:
+    """The parameters whose values may be, or hold, text or a path."""
+    return _text_parameters(stage_type)
+
+
+@functools.cache  # Apart, since mypy takes no class of ours for hashable.
+def _text_parameters(stage_type: type) -> list[str]:
     kinds = str, Path, os.PathLike, Any, dict, list, tuple
     parameters = {k: v for k, v in annotations_of(stage_type).items() if k not in _NO_PARAMETERS}
     return [key for key, annotation in parameters.items() if mentions(annotation, *kinds)]

@@ -34,6 +34,11 @@ def test_a_network_steers_the_beams_and_retraining_counts(repository, talkers, t
     example["enhance"](weights, tmp_path / "noisy.wav", tmp_path / "clean.wav")
     np.testing.assert_array_equal(soundfile.read(tmp_path / "clean.wav")[0], found["images"].values[0, 0])
 
+    (tmp_path / "guide.rttm").write_text("SPEAKER noisy 1 0 4 <NA> <NA> Ann <NA> <NA>\n")
+    options = {"guide": tmp_path / "guide.rttm", "settings": {"reference.channel": 0}}
+    found = separate(tmp_path / "noisy.wav", method=example["meeting"](weights), **options)
+    assert si_sdr(speech[:, 0], found["images"].values[0, 0]) > si_sdr(speech[:, 0], noisy[:, 0]) + 4
+
 
 def test_three_peers_are_compared(repository, talkers, tmp_path, cluster):
     images = [soundfile.read(file, frames=64000)[0] for file in talkers[::2]]
