@@ -242,3 +242,17 @@ CLOCK_SHIFT = _variable("clock_shift", "device", "float64", "s", "its time at th
 CLOCK_DRIFT = _variable("clock_drift", "device", "float64", "1", "how much faster its clock runs")
 CLOCK_MATCH = _variable("clock_match", "device", "float32", "1", "evidence of shared sound; none below 6")
 DRIFT_GAIN = _variable("drift_gain", "device", "float32", "1", "how many times better than no drift it fits")
+DETOUR = _variable("detour", "device passage", "float64", "s", "how far its levels lie off that line")
+LINK_LAG = _variable(
+    "link_lag", "probe device span", "float64", "s", "what its offset gains by a later probe"
+)
+LINK_LIKENESS = _variable("link_likeness", "probe device span", "float32", "1", "of both probes' GCC-PHAT")
+LINK_ECHOES = _variable("link_echoes", "probe device span", "bool", "1", "whether their echoes agree too")
+PROBE_DELAY = _variable("probe_delay", "probe device", "float64", "s", "the offset of the strongest sound")
+PROBE_BALANCE = _variable("probe_balance", "probe device", "float32", "dB", "its level over the anchor's")
+STEP_SIZE = _variable("step_size", "device probe", "float64", "s", "inserted there; negative if dropped")
+STEP_BOUNDS = _variable("step_bounds", "device probe bound", "float64", "s", "between which that happened")
+STEP_TIME = _variable("step_time", "step", "float64", "s", "when a device dropped or inserted samples")
+LINKED_SHIFT = _variable("linked_shift", "device", "float64", "s", "its shift before any step")
+LINKED_DRIFT = _variable("linked_drift", "device", "float64", "1", "its drift between the steps")
+MIDWAY = _variable("midway", "device", "bool", "1", "whether that shift lies between two close talkers'")

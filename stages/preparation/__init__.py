@@ -1,6 +1,8 @@
 """Preparing the input, from audio to audio: screening channels, synchronising devices, dereverberation."""
 
+from unbraid.stages.preparation.clock import Clock, LinkedClock, shared_clocks
 from unbraid.stages.preparation.dereverberate import Dereverberate
+from unbraid.stages.preparation.dropouts import FindDropouts, FollowOffsets, LinkProbes, PlaceDropouts
 from unbraid.stages.preparation.kernels.faults import HOLDS_SOUND, Fault, runs_of
 from unbraid.stages.preparation.repair import (
     CollectDonors,
@@ -14,11 +16,17 @@ from unbraid.stages.preparation.treatment import Treatment
 
 __all__ = [
     "HOLDS_SOUND",
+    "Clock",
     "CollectDonors",
     "Dereverberate",
     "Fault",
+    "FindDropouts",
+    "FollowOffsets",
     "GuessOffsets",
+    "LinkProbes",
+    "LinkedClock",
     "MeasureClocks",
+    "PlaceDropouts",
     "RenumberReference",
     "RepairChannels",
     "RestoreChannels",
@@ -27,4 +35,5 @@ __all__ = [
     "Synchronise",
     "Treatment",
     "runs_of",
+    "shared_clocks",
 ]

@@ -15,6 +15,9 @@ from unbraid.pipeline import Stage
 from unbraid.workflows import corpus_status, open_run, separate_corpus
 
 CHANGED = {
+    **dict.fromkeys(
+        ("FollowOffsets", "LinkProbes", "FindDropouts"), "several files are searched for dropouts"
+    ),
     "SurveyChannels": "it also measures voicing",
     "ScreenChannels": "it tells close microphones from an array",
     "LocateOnsets": "it also measures level differences",

@@ -10,7 +10,14 @@ from unbraid.workflows.methods.found import Found
 from unbraid.workflows.methods.kinds import provides
 
 # Whether these run depends on the audio, so that no plan shows them.
-MEASURING_CLOCKS: tuple[type[Stage], ...] = (stages.GuessOffsets, stages.MeasureClocks)
+MEASURING_CLOCKS: tuple[type[Stage], ...] = (
+    stages.GuessOffsets,
+    stages.MeasureClocks,
+    stages.FollowOffsets,
+    stages.LinkProbes,
+    stages.FindDropouts,
+    stages.PlaceDropouts,
+)
 SYNCHRONISING: tuple[type[Stage], ...] = (stages.Synchronise,)
 REPAIRING: tuple[type[Stage], ...] = (
     stages.CollectDonors,
@@ -22,6 +29,7 @@ SCREENING: tuple[type[Stage], ...] = (stages.SurveyChannels, stages.ScreenChanne
 
 NAMES = (
     "raw_survey",
+    "mended_clocks",
     *(each.name for each in (*MEASURING_CLOCKS, *SYNCHRONISING, *SCREENING, *REPAIRING)),
     stages.Dereverberate.name,
 )

@@ -1,11 +1,10 @@
 """The files of one recording as devices: where each starts and ends, and how its clock runs."""
 
+import itertools
 import math
 from collections.abc import Callable, Iterator, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from typing import Any
-
-import numpy as np
 
 from unbraid.pipeline import Result, Stage
 from unbraid.stages import preparation as stages
@@ -15,54 +14,52 @@ from unbraid.workflows.io.audio.recording import Recording
 Run = Callable[[Sequence[Stage]], Result]
 """Runs stages on the recording as it was read."""
 
-# The match that shows shared sound: alone, and where the levels have already singled out one offset.
-_SHARED_SOUND, _CONFIRMED = 7.0, 5.0
-# Seconds. Sound travels 7 m in the first, and 1 m in the second.
-_NOTICED_OFFSET, _SAME_START = 0.02, 0.003
-# Seconds that two clocks gain on each other over the whole recording.
-_NOTICED_SLIP, _SAME_SLIP = 5e-5, 1.5e-5
-_CLEAR_DRIFT, _LIKELY_DRIFT = 1.5, 1.1
+_STEPS_NAMED = 3
 
 
 @dataclass(frozen=True)
 class Device:
-    """One file. What the first records at time t, this one records at t + shift + drift * t."""
+    """One file."""
 
     name: str
     channels: tuple[int, ...]
     """Counted among the recording's channels."""
     samples: int
-    shift: float = 0.0
-    drift: float = 0.0
-    is_related: bool = True
-    """Whether it shares sound with the first. If not, its shift and drift are unknown."""
-    drift_gain: float = 1.0
+    """At the recording's rate."""
+    own_rate: int
+    clock: stages.Clock = field(default_factory=stages.Clock)
 
     @property
-    def offset(self) -> float:
-        """Seconds by which it started after the first."""
-        return -self.shift / (1 + self.drift) + 0.0
+    def is_related(self) -> bool:
+        """Whether it shares sound with the anchor."""
+        return self.clock.is_related
+
+    def as_read(self) -> "Device":
+        """As it is taken without `sync`."""
+        return replace(self, clock=stages.Clock(is_related=self.is_related))
 
     def covers(self, rate: int) -> tuple[int, int]:
-        """The samples, by the first's clock, from and to which it recorded."""
-        start = self.offset * rate
-        return round(start), round(start + self.samples / (1 + self.drift))
+        """The samples, by the anchor's clock, from and to which it recorded."""
+        return round(self.clock.start * rate), round(self.clock.end(self.samples / rate) * rate)
 
-    def is_late(self) -> bool:
-        """Whether its offset is more than the paths of sound in a room explain."""
-        return abs(self.offset) > _NOTICED_OFFSET
+    def lost(self, rate: int) -> list[tuple[int, int]]:
+        """Likewise, those that it dropped."""
+        return [
+            (round(time * rate), round((time - size) * rate)) for time, size in self.clock.steps if size < 0
+        ]
 
-    def drifts(self, seconds: float) -> bool:
-        """Whether its drift is beyond doubt, and matters over so long a time."""
-        return self.drift_gain > _CLEAR_DRIFT and abs(self.drift) * seconds > _NOTICED_SLIP
-
-    def summary(self) -> dict[str, Any]:
-        """Its entry in result.json."""
+    def summary(self, start: float) -> dict[str, Any]:
+        """Its entry in result.json, for a recording that begins `start` seconds into the files."""
         return {
             "file": self.name,
             "channels": list(self.channels),
-            "offset_seconds": round(self.offset, 5) if self.is_related else None,
-            "drift_ppm": round(self.drift * 1e6, 3) if self.is_related else None,
+            "sample_rate": self.own_rate,
+            "offset_seconds": round(self.clock.start, 5) if self.is_related else None,
+            "drift_ppm": round(self.clock.drift * 1e6, 3) if self.is_related else None,
+            "dropouts": [
+                {"time": round(start + time, 3), "lost_seconds": round(-size, 6)}
+                for time, size in self.clock.steps
+            ],
         }
 
 
@@ -72,7 +69,7 @@ def devices_of(recording: Recording) -> list[Device]:
     for file in recording.files:
         own = tuple(n for n, channel in enumerate(recording.selected) if 0 <= channel - first < file.channels)
         samples = min(max(file.samples - recording.start, 0), recording.samples)
-        devices += [Device(str(file.location), own, samples)] * bool(own)
+        devices += [Device(str(file.location), own, samples, file.own_rate)] * bool(own)
         first += file.channels
     return devices
 
@@ -95,19 +92,57 @@ def measure_clocks(
         ),
         lengths=tuple(device.samples for device in devices),
     )
-    found = _values(
-        run([fine]), variables.CLOCK_SHIFT, variables.CLOCK_DRIFT, variables.CLOCK_MATCH, variables.DRIFT_GAIN
+    clocks = _believed(run, fine)
+    observed, clocks = _with_steps(run, survey, fine, devices, clocks)
+    measured = [replace(device, clock=clock) for device, clock in zip(devices, clocks, strict=True)]
+    return [*rough, fine, *observed], measured, measured[anchor]
+
+
+def _believed(run: Run, fine: stages.MeasureClocks) -> list[stages.Clock]:
+    found = zip(*_values(run([fine]), *fine.provides), strict=True)
+    return [
+        stages.Clock.believed(*each, guesses=len(guesses))
+        for each, guesses in zip(found, fine.guesses, strict=True)
+    ]
+
+
+def _with_steps(
+    run: Run, survey: Stage, fine: stages.MeasureClocks, devices: list[Device], clocks: list[stages.Clock]
+) -> tuple[list[Stage], list[stages.Clock]]:
+    """More stages that were run, and `clocks` measured again where samples were dropped or inserted."""
+    heard: dict[str, Any] = {"anchor": fine.anchor, "listeners": fine.listeners}
+    lines = tuple((clock.shift, clock.drift) for clock in clocks)
+    follow = stages.FollowOffsets(anchor=fine.anchor, devices=tuple(d.channels for d in devices), lines=lines)
+    [detours] = _values(run([survey, follow]), variables.DETOUR)
+    changes = tuple(
+        tuple((n, now) for n, (was, now) in enumerate(itertools.pairwise([0, *each])) if now != was)
+        for each in detours
     )
-    measured = []
-    for number, (device, shift, drift, match, gain) in enumerate(zip(devices, *found, strict=True)):
-        if match > (_CONFIRMED if len(fine.guesses[number]) == 1 else _SHARED_SOUND):
-            device = replace(
-                device, shift=shift, drift=drift if gain > _LIKELY_DRIFT else 0.0, drift_gain=gain
-            )
-        elif number != anchor and match:  # With no match at all, there was too little to compare.
-            device = replace(device, is_related=False)
-        measured.append(device)
-    return [*rough, fine], measured, measured[anchor]
+    linking = [stages.LinkProbes(**heard, lines=lines, detours=changes), stages.FindDropouts()]
+    found = run(linking).load(*(variable.name for variable in stages.FindDropouts.provides))
+    rates = [max(device.own_rate, devices[fine.anchor].own_rate) for device in devices]
+    seconds = devices[fine.anchor].samples / found.attrs["sample_rate"]
+    linked = [stages.LinkedClock.of(found.isel(device=n), rate, seconds) for n, rate in enumerate(rates)]
+    observed: list[Stage] = [follow, *linking]
+    if any(each.clock.steps for each in linked):
+        again = fine.replace(
+            name="mended_clocks",
+            guesses=[[(each.clock.shift, each.clock.drift)] * bool(each.clock.steps) for each in linked],
+            steps=[each.clock.steps for each in linked],
+        )
+        observed.append(again)
+        for number, clock in enumerate(_believed(run, again)):
+            if linked[number].clock.steps and clock.is_related:
+                clocks[number] = replace(clock, steps=linked[number].clock.steps)
+    clocks = [each.centred(clock) for each, clock in zip(linked, clocks, strict=True)]
+    if steps := tuple((n, *step) for n, clock in enumerate(clocks) for step in linked[n].to_place(clock)):
+        observed.append(stages.PlaceDropouts(**heard, steps=steps))
+        times = iter(_values(run(observed[-1:]), variables.STEP_TIME)[0])
+        clocks = [
+            replace(clock, steps=tuple(sorted((next(times), size) for _, size in clock.steps)))
+            for clock in clocks
+        ]
+    return observed, clocks
 
 
 def _values(result: Result, *wanted: Any) -> list[Any]:
@@ -116,46 +151,60 @@ def _values(result: Result, *wanted: Any) -> list[Any]:
 
 
 def on_shared_clocks(devices: list[Device], rate: int) -> list[Device]:
-    """`devices` as they are to be resampled. Files of one array get one clock, so that its geometry holds."""
-    clocks, shared = [(0.0, 0.0)], []
-    for device in devices:
-        alike = (
-            (shift, drift)
-            for shift, drift in clocks
-            if abs(device.shift - shift) < _SAME_START
-            and abs(device.drift - drift) * device.samples / rate < _SAME_SLIP
-        )
-        clocks.append(next(alike, (round(device.shift * rate) / rate, device.drift)))
-        shared.append(replace(device, shift=clocks[-1][0], drift=clocks[-1][1]))
-    return shared
+    """`devices` as they are to be resampled."""
+    clocks = stages.shared_clocks([d.clock for d in devices], [d.samples / rate for d in devices], rate)
+    return [replace(device, clock=clock) for device, clock in zip(devices, clocks, strict=True)]
 
 
 def synchronising(devices: list[Device], recording: Recording, samples: int) -> list[Stage]:
     """The stage that resamples `devices` into so many samples, unless it would change nothing."""
-    clocks = np.zeros((recording.channels, 2))
-    for device in devices:
-        clocks[list(device.channels)] = round(device.shift * recording.sample_rate), device.drift
-    if not clocks.any() and samples == recording.samples:
+    by_channel, rate = {n: d.clock for d in devices for n in d.channels}, recording.sample_rate
+    clocks = [by_channel[channel] for channel in range(recording.channels)]
+    lines = tuple((round(clock.shift * rate), clock.drift) for clock in clocks)
+    steps = tuple(tuple((round(t * rate), round(size * rate, 6)) for t, size in c.steps) for c in clocks)
+    if not any(map(any, lines)) and not any(steps) and samples == recording.samples:
         return []
-    return [stages.Synchronise(clocks=tuple((shift, drift) for shift, drift in clocks), samples=samples)]
+    return [stages.Synchronise(clocks=lines, samples=samples, steps=steps if any(steps) else ())]
 
 
-def clock_warnings(devices: list[Device], anchor: Device, rate: int) -> Iterator[str]:
+def clock_warnings(devices: list[Device], anchor: Device, recording: Recording) -> Iterator[str]:
     """For a run without `sync`: the devices that need it."""
     for device in devices:
-        faults = []
-        if device.is_late():
-            way = "after" if device.offset > 0 else "before"
-            amount = (
-                f"{abs(device.offset):.2f} s"
-                if abs(device.offset) >= 1
-                else f"{abs(device.offset) * 1e3:.0f} ms"
-            )
-            faults.append(f"an offset of {amount} (it started {way} {anchor.name})")
-        if device.drifts(min(device.samples, anchor.samples) / rate):
-            way = "faster" if device.drift > 0 else "slower"
+        clock, faults = device.clock, []
+        if clock.is_late():
+            way = "after" if clock.start > 0 else "before"
+            faults.append(f"an offset of {_duration(clock.start)} (it started {way} {anchor.name})")
+        if clock.drifts(min(device.samples, anchor.samples) / recording.sample_rate):
+            way = "faster" if clock.drift > 0 else "slower"
             faults.append(
-                f"a drift of {abs(device.drift) * 1e6:.3g} ppm (its clock is {way} than {anchor.name}'s)"
+                f"a drift of {abs(clock.drift) * 1e6:.3g} ppm (its clock is {way} than {anchor.name}'s)"
             )
         if faults:
             yield f"{device.name} has {' and '.join(faults)}, which harms separation. Use --sync."
+        if clock.steps:
+            yield f"{_about_steps(device, anchor, recording)}, which harms separation. Use --sync."
+
+
+def mending_warnings(devices: list[Device], anchor: Device, recording: Recording) -> Iterator[str]:
+    """For a run with `sync`: the devices whose samples were moved apart or cut out."""
+    for device in devices:
+        if device.clock.steps:
+            yield (
+                f"{_about_steps(device, anchor, recording)}. --sync put it back in step with {anchor.name}, "
+                "by adding silence to it or cutting as much out."
+            )
+
+
+def _about_steps(device: Device, anchor: Device, recording: Recording) -> str:
+    """That one device inserted samples cannot be told from the other's dropping them, which is likelier."""
+    start, steps = recording.start / recording.sample_rate, device.clock.steps
+    named = [
+        f"{(device if size < 0 else anchor).name} lost {_duration(size)} at {start + time:.1f} s"
+        for time, size in steps[:_STEPS_NAMED]
+    ]
+    more = f", and {len(steps) - _STEPS_NAMED} more times" * (len(steps) > _STEPS_NAMED)
+    return f"dropped samples: {', '.join(named)}{more} (or the other device inserted as many)"
+
+
+def _duration(seconds: float) -> str:
+    return f"{abs(seconds):.2f} s" if abs(seconds) >= 1 else f"{abs(seconds) * 1e3:.3g} ms"

@@ -78,6 +78,8 @@ class Job:
 
     def __post_init__(self) -> None:
         limits, channels = self.recipe.limits, self.recording.channels
+        if not self.recipe.sync:
+            self.recording.check_one_rate()
         if self.guide and self.sources != len(self.guide.speakers):
             object.__setattr__(self, "guide", _overruling(self.guide, self.sources))
             object.__setattr__(self, "sources", len(self.guide.speakers))

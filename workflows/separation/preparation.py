@@ -16,6 +16,7 @@ from unbraid.workflows.separation.devices import (
     clock_warnings,
     devices_of,
     measure_clocks,
+    mending_warnings,
     on_shared_clocks,
     synchronising,
 )
@@ -77,7 +78,8 @@ def prepare(run: Run, recording: Recording, *, sync: bool, screens: bool = True)
             run, devices, survey.replace(name="raw_survey") if sync else survey
         )
         summary["devices"] = [
-            device.summary() | {"channels": [recording.selected[n] for n in device.channels]}
+            device.summary(recording.start / rate)
+            | {"channels": [recording.selected[n] for n in device.channels]}
             for device in devices
         ]
         summary["synchronised"] = sync
@@ -85,11 +87,12 @@ def prepare(run: Run, recording: Recording, *, sync: bool, screens: bool = True)
             samples = anchor.samples if anchor.samples >= SECONDS[0] * rate else samples
             devices = on_shared_clocks(devices, rate)
             resampling = synchronising(devices, recording, samples)
+            warnings += mending_warnings(devices, anchor, recording)
         else:
-            warnings += clock_warnings(devices, anchor, rate)
+            warnings += clock_warnings(devices, anchor, recording)
             out_of_step = bool(warnings)
-            in_step = not any(device.is_late() for device in devices)
-            devices = [Device(d.name, d.channels, d.samples, is_related=d.is_related) for d in devices]
+            in_step = not any(device.clock.is_ever_late() for device in devices)
+            devices = [device.as_read() for device in devices]
     elif sync:
         warnings.append("--sync did nothing, as there is only one file. Give a file for each device.")
 
@@ -118,7 +121,9 @@ def prepare(run: Run, recording: Recording, *, sync: bool, screens: bool = True)
 def _gaps(device: Device, samples: int, rate: int, sync: bool) -> list[tuple[int, int]]:
     """The samples from and to which a device did not record."""
     start, stop = (min(max(each, 0), samples) for each in device.covers(rate))
-    return [(a, b) for a, b in ((0, start), (stop, samples)) if b - a > _HARMLESS * rate * sync]
+    ends = [(a, b) for a, b in ((0, start), (stop, samples)) if b - a > _HARMLESS * rate * sync]
+    # Filling in a short dropout would cost more than it does, as whole frames are replaced.
+    return sorted(ends + [(a, b) for a, b in device.lost(rate) if b - a > _UNREMARKABLE * rate and b < stop])
 
 
 def _gap_warnings(

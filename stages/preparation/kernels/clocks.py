@@ -18,6 +18,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from unbraid.stages.numerics.gcc_phat import correlate, phase_transform
 from unbraid.stages.numerics.jit import Array, kernel
 
 MOST_OFFSET = 62.0
@@ -27,10 +28,10 @@ REACH = 32
 """Samples on each side from which one is interpolated."""
 
 _CHUNK, _CHUNKS = 3072, 32
-_BAND = (150, 3900)
+BAND = (150, 3900)
 _SLIGHT_DRIFT = 20e-6
-_LAG_RATE = 8000
-_LAGS = 2048
+LAG_RATE = 8000
+LAGS = 2048
 _FINER = 4
 _PHASES = 1024
 
@@ -59,12 +60,12 @@ def rough_lines(first: Array, other: Array, tick: float, count: int) -> Array:
     size = 1 << (length + 2 * reach).bit_length()
     padded = np.pad(other, reach)
 
-    def correlate(power: int) -> Array:
+    def sliding(power: int) -> Array:
         a = np.fft.rfft([first[start : start + length] ** power for start in starts], size)
         b = np.fft.rfft([padded[start : start + length + 2 * reach] ** power for start in starts], size)
         return np.fft.irfft(a.conj() * b, size)[:, : 2 * reach + 1]
 
-    products, variances = correlate(1), correlate(2)
+    products, variances = sliding(1), sliding(2)
     drifts = np.arange(-margin, margin + 1) / ticks if len(starts) > 1 else np.zeros(1)
     scores, rows = np.zeros((len(drifts), 2 * most + 1)), np.arange(len(starts))[:, None]
     for score, drift in zip(scores, drifts, strict=True):
@@ -92,47 +93,56 @@ class Fit(NamedTuple):
     """How many times better the probes agree with this drift than with `no_drift`."""
 
 
-def fit_line(first: Array, other: Array, times: Array, rate: float, no_drift: float) -> Fit:
+def fit_line(first: Array, other: Array, times: Array, rate: float, no_drift: float, early: Array) -> Fit:
     """Fit the probes (channel, probe, sample) of two devices, which start at the rising `times`, in seconds.
 
     no_drift: the relative drift at which the clocks would agree.
+    early: the seconds (probe,) by which those of `other` were cut before the line.
     """
     length = first.shape[-1]
     times = times + length / rate / 2
-    spectra = _cross_spectra(first, other, rate)
+    hertz = np.fft.rfftfreq(LAGS, 1 / LAG_RATE)
+    onto_line = np.exp(2j * np.pi * np.outer(early, hertz))[:, None].astype(np.complex64)
+    spectra = _cross_spectra(first, other, rate) * onto_line
     drift, gain = _fit_drift(spectra, times, no_drift) if len(times) > 2 else (no_drift, 1.0)
     if abs(slip := drift - no_drift) > _SLIGHT_DRIFT:
         # The clocks slip within a probe too, so its delay depends on when its sound comes. Undo that.
         rows = [
             resample(row, 0, -slip * length / 2, slip, slice(0, length)) for row in other.reshape(-1, length)
         ]
-        spectra = _cross_spectra(first, np.reshape(rows, other.shape), rate)
+        spectra = _cross_spectra(first, np.reshape(rows, other.shape), rate) * onto_line
         drift, _ = _fit_drift(spectra, times, no_drift)
-    turns = np.outer(drift * (times - times.mean()), np.fft.rfftfreq(_LAGS, 1 / _LAG_RATE))
+    turns = np.outer(drift * (times - times.mean()), hertz)
     summed = np.sum(spectra * np.exp(2j * np.pi * turns)[:, None], axis=0)
-    correlation = np.abs(np.fft.fftshift(np.fft.irfft(summed, _FINER * _LAGS), axes=-1))
-    correlation /= 1.48 * np.median(correlation[:, _LAGS:-_LAGS], axis=1, keepdims=True) + 1e-30
+    correlation = np.abs(np.fft.fftshift(np.fft.irfft(summed, _FINER * LAGS), axes=-1))
+    correlation /= 1.48 * np.median(correlation[:, LAGS:-LAGS], axis=1, keepdims=True) + 1e-30
     place = int(np.argmax(np.sum(correlation**2, axis=0)))
-    shift = (place / _FINER - _LAGS / 2) / _LAG_RATE - drift * times.mean()
+    shift = (place / _FINER - LAGS / 2) / LAG_RATE - drift * times.mean()
     return Fit(float(shift), drift, float(correlation.max()), gain)
 
 
-def _cross_spectra(first: Array, other: Array, rate: float) -> Array:
-    """(probe, pair of channels, frequency): the spectra of each c_i's middle _LAGS lags, of length 1."""
+def probe_correlations(first: Array, other: Array, rate: float) -> Array:
+    """(pair of channels, probe, lag): the middle `LAGS` lags of each c_i, in the order of `fftfreq`."""
     length = first.shape[-1]
     window = np.asarray(np.sin(np.pi * np.arange(length) / length), np.float32)
-    size = round(length * _LAG_RATE / rate)
-    hertz = np.fft.rfftfreq(size, 1 / _LAG_RATE)
-    a, b = (np.fft.rfft(each * window, norm="forward")[..., : len(hertz)] for each in (first, other))
-    a, b = (each / (np.abs(each) + np.float32(1e-30)) for each in (a, b))
-    cross = (a.conj()[:, None] * b).reshape(-1, *a.shape[1:]) * ((hertz > _BAND[0]) & (hertz < _BAND[1]))
-    lags = np.fft.fftfreq(_LAGS, 1 / _LAGS).astype(np.int64)
-    spectra = np.fft.rfft(np.fft.irfft(cross, size)[..., lags]).swapaxes(0, 1)
+    size = round(length * LAG_RATE / rate)
+    hertz = np.fft.rfftfreq(size, 1 / LAG_RATE)
+    a, b = (
+        phase_transform(np.fft.rfft(each * window, norm="forward")[..., : len(hertz)])
+        for each in (first, other)
+    )
+    cross = (a.conj()[:, None] * b).reshape(-1, *a.shape[1:]) * ((hertz > BAND[0]) & (hertz < BAND[1]))
+    return correlate(cross, size)[..., np.fft.fftfreq(LAGS, 1 / LAGS).astype(np.int64)]
+
+
+def _cross_spectra(first: Array, other: Array, rate: float) -> Array:
+    """(probe, pair of channels, frequency): the spectra of the `probe_correlations`, of length 1."""
+    spectra = np.fft.rfft(probe_correlations(first, other, rate)).swapaxes(0, 1)
     return np.asarray(spectra / (np.linalg.norm(spectra, axis=(1, 2), keepdims=True) + 1e-30), np.complex64)
 
 
 def _fit_drift(spectra: Array, times: Array, no_drift: float) -> tuple[float, float]:
-    size, lag_rate, span = _FINER * _LAGS, _FINER * _LAG_RATE, times[-1] - times[0]
+    size, lag_rate, span = _FINER * LAGS, _FINER * LAG_RATE, times[-1] - times[0]
     step = 0.5 / (lag_rate * span)
     steps = math.ceil(min(MOST_DRIFT, 0.1 / span) / step)
     drifts = np.append(np.arange(-steps, steps + 1) * step, no_drift)

@@ -34,6 +34,11 @@ class AudioFile:
     tracks: ffmpeg.Tracks | None = None
     """Or what ffmpeg decodes."""
 
+    @property
+    def own_rate(self) -> int:
+        """The sample rate at which it is stored."""
+        return self.sample_rate
+
     @classmethod
     def probe(cls, location: Location) -> "AudioFile":
         """Read the header. Only a stream that does not state its length is decoded, to count it."""

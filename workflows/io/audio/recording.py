@@ -16,6 +16,7 @@ from unbraid.pipeline.storage import Location
 from unbraid.pipeline.variable import Array
 from unbraid.stages.variables import AUDIO
 from unbraid.workflows.io.audio.reader import AudioFile
+from unbraid.workflows.io.audio.resampled import at_rate
 from unbraid.workflows.io.refusal import shown
 from unbraid.workflows.io.selection import MOST_FILE_CHANNELS, parse_channels, parse_seconds
 
@@ -29,6 +30,8 @@ MOST_OVERSHOOT = 0.5
 BLOCK = 1 << 18
 """Samples that are read, checked and stored at a time."""
 
+_FASTEST = 384_000
+"""Hz, of a file that is resampled to the first one's rate."""
 _PATH = (str, os.PathLike, Location)
 
 
@@ -113,10 +116,14 @@ class Recording:
         start: float = 0.0,
         end: float | None = None,
     ) -> "Recording":
-        """The channels of `paths` in order, or some of them. Files that end early are padded with zeros."""
+        """The channels of `paths` in order, or some of them. Files that end early are padded with zeros.
+
+        All come at the first one's sample rate.
+        """
         files = tuple(AudioFile.probe(Location.of(path)) for path in paths)
         name = str(files[0].location) + (f" and {len(files) - 1} more" if len(files) > 1 else "")
         _check_files(files)
+        files = tuple(at_rate(file, files[0].sample_rate) for file in files)
         rate, length = files[0].sample_rate, max(file.samples for file in files)
         count = sum(file.channels for file in files)
         selected, span = _select(name, rate, count, length, channels, start, end)
@@ -173,6 +180,16 @@ class Recording:
             if rows := {channel - first: row for row, channel in enumerate(self.selected) if channel in own}:
                 yield file, rows
             first = own.stop
+
+    def check_one_rate(self) -> None:
+        """Refuse files of different sample rates, which cannot have shared a clock."""
+        for file, _ in self._files_in_use():
+            if file.own_rate != self.sample_rate:
+                raise InputError(
+                    f"{file.location} has a sample rate of {file.own_rate} Hz and {self.files[0].location} "
+                    f"of {self.sample_rate} Hz. The channels of a recording must share one rate. If these are "
+                    "separate devices, use --sync."
+                )
 
     def padding_warnings(self) -> Iterator[str]:
         """One for each file that ends before the recording does."""
@@ -242,8 +259,5 @@ def _check_files(files: Sequence[AudioFile]) -> None:
                 f"{file.location} has {file.channels} channels, and the limit for a file is "
                 f"{MOST_FILE_CHANNELS}. Was its array saved transposed?"
             )
-        if file.sample_rate != files[0].sample_rate:
-            raise InputError(
-                f"{file.location} has a sample rate of {file.sample_rate} Hz and {files[0].location} of "
-                f"{files[0].sample_rate} Hz. The channels of a recording must share one rate."
-            )
+        if file.sample_rate != files[0].sample_rate and not SAMPLE_RATES[0] <= file.sample_rate <= _FASTEST:
+            raise InputError(f"{file.location} has a sample rate of {file.sample_rate} Hz. Resample it.")
