@@ -210,7 +210,7 @@ class PlaceDropouts(Stage):
 
     def scratch(self, outline: xr.Dataset) -> int:
         spans = [self._excerpt(outline, step)[0] for step in range(len(self.steps))]
-        return 150 * max(span.stop - span.start for span in spans)
+        return 150 * max(int(span.stop - span.start) for span in spans)
 
     def window(self, outline: xr.Dataset, span: slice) -> Window:
         excerpts = (self._excerpt(outline, step) for step in range(span.start, span.stop))

@@ -42,6 +42,8 @@ _LONGEST_DELAY = 0.025
 """Seconds by which two talkers' delays can differ, at devices 4 m apart."""
 _SUPPORT, _MAJORITY = 1.0, 2.0
 """The links for a step must weigh this much, and this many times those against it. The best link weighs 1."""
+_ONE_TALKER = 0.8
+"""The share of those links that may come from one place, or go to one, if no echoes bear them out."""
 _FRAME = 0.064
 """Seconds, of the frames by which a step is placed."""
 
@@ -69,7 +71,7 @@ def follow_levels(first: Array, other: Array, line: Array, reach: int) -> Array:
         path[passage] = state - reach
         state = (state, state - 1, state + 1, leaders[passage])[moves[passage, state]]
     held = 0
-    for passage, offset in enumerate(path):
+    for passage, offset in enumerate(path.tolist()):
         path[passage] = held = offset if abs(offset - held) > _SLACK else held
     return path
 
@@ -149,8 +151,6 @@ class Links:
         )
         lag, apart = lags[self._early, column], spacing * SPANS[column]
         self._echoes = echoes[self._early, column]
-        # Whether a link only joins the strongest peaks of its two probes.
-        self._is_of_peaks = np.abs(delays[self._late] - delays[self._early] - lag) < 2 * AGREEMENT
         self.drift = _vote_for_drift(lag, apart, self._weight)
         # What neither the drift nor the steps so far explain.
         self._lag = lag - self.drift * apart
@@ -218,9 +218,11 @@ class Links:
         """Where there are no echoes, all fingerprints are alike. Then two talkers must show the same step."""
         if self._weight[links] @ self._echoes[links] > _SUPPORT / 2:
             return False
-        places, weight = self._delays[self._early[links]], self._weight[links]
-        by_one_talker = (np.abs(places[:, None] - places) < AGREEMENT) @ (weight * self._is_of_peaks[links])
-        return bool(weight.sum() - by_one_talker.max() < max(_SUPPORT, weight.sum() / 4))
+        weight = self._weight[links] / self._weight[links].sum()
+        sides = self._delays[self._early[links]], self._delays[self._late[links]]
+        return any(
+            np.max((np.abs(side[:, None] - side) < AGREEMENT) @ weight) > _ONE_TALKER for side in sides
+        )
 
 
 def _vote_for_drift(lag: Array, apart: Array, weight: Array) -> float:

@@ -96,7 +96,7 @@ def is_installed() -> bool:
 
 def probe(file: IO[bytes], container: str, most_seconds: float) -> tuple[Tracks, list[str]]:
     """The tracks to read, and warnings. It decodes them, to count their samples, up to `most_seconds`."""
-    found, warnings = [], []
+    found, warnings = list[Tracks](), []
     for part in containers.joined(file, file.seek(0, 2)):
         tracks, own = _probe_clip(file, Clip(container, part.start, part.stop), most_seconds)
         if found:
@@ -160,7 +160,7 @@ def _probe_clip(file: IO[bytes], clip: Clip, most_seconds: float) -> tuple[Track
 
 def _timeline(file: IO[bytes], clip: Clip, track: int, rate: int, most_seconds: float) -> Timeline:
     """Decode a track, and note only the timestamp and the size of each frame."""
-    stamps, sizes, complaints, decoded = array.array("q"), array.array("q"), [], 0
+    stamps, sizes, complaints, decoded = array.array("q"), array.array("q"), list[str](), 0
     output = *_track_options(track, f"aresample={rate},asettb=1/{rate},ashowinfo,"), "-f", "null", "-"
     with _running(file, clip, "repeat+level+info", *output) as process:
         assert process.stdout

@@ -187,7 +187,7 @@ class Recording:
             if file.own_rate != self.sample_rate:
                 raise InputError(
                     f"{file.location} has a sample rate of {file.own_rate} Hz and {self.files[0].location} "
-                    f"of {self.sample_rate} Hz. The channels of a recording must share one rate. If these are "
+                    f"of {self.sample_rate} Hz. The channels of a recording must share one rate. For "
                     "separate devices, use --sync."
                 )
 

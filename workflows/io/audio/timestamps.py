@@ -60,6 +60,6 @@ def timeline_of(stamps: Array, sizes: Array, sample_rate: int) -> Timeline:
         length = int(lowest_from[frame] - lags[max(frame - 2 * reach - 1, previous) : frame].min())
         whole_frames = round(length / usual) * usual
         gaps.append((int(places[frame]), whole_frames if abs(length - whole_frames) < rounding else length))
-        previous = frame
+        previous = int(frame)
     change = int(lags[-1] - lags[0]) - sum(length for _, length in gaps)
     return Timeline(int(stamps[0]), decoded, tuple(gaps), change)
