@@ -13,6 +13,7 @@ from unbraid.workflows.evaluation.references import Sources
 from unbraid.workflows.evaluation.scores import Scored, score_separations
 from unbraid.workflows.evaluation.signals import Cut, Signal
 from unbraid.workflows.io.audio.reader import AudioFile
+from unbraid.workflows.io.audio.resampled import at_rate
 
 _VERSION = 1  # Raise it when a score changes, so that none is resumed.
 _FILTERED_CHANNELS = 2
@@ -169,7 +170,8 @@ def _reference(paths: Sequence[str], summary: Summary, notes: list[str]) -> Sign
 def _input_files(summary: Summary) -> tuple[AudioFile, ...]:
     """Empty if they are gone, or came from a command."""
     with contextlib.suppress(InputError, OSError):
-        return tuple(AudioFile.probe(Location(path)) for path in summary["input"]["files"])
+        files = [AudioFile.probe(Location(path)) for path in summary["input"]["files"]]
+        return tuple(at_rate(file, files[0].sample_rate) for file in files)
     return ()
 
 

@@ -15,6 +15,8 @@ Run = Callable[[Sequence[Stage]], Result]
 """Runs stages on the recording as it was read."""
 
 _STEPS_NAMED = 3
+_HARMLESS_LOSS = 0.016
+"""Seconds. Less stays silent, as filling it in would replace far more than was lost."""
 
 
 @dataclass(frozen=True)
@@ -43,10 +45,9 @@ class Device:
         return round(self.clock.start * rate), round(self.clock.end(self.samples / rate) * rate)
 
     def lost(self, rate: int) -> list[tuple[int, int]]:
-        """Likewise, those that it dropped."""
-        return [
-            (round(time * rate), round((time - size) * rate)) for time, size in self.clock.steps if size < 0
-        ]
+        """Likewise, those that it dropped, where they are enough to be treated as absent."""
+        steps = ((time, size) for time, size in self.clock.steps if -size > _HARMLESS_LOSS)
+        return [(round(time * rate), round((time - size) * rate)) for time, size in steps]
 
     def summary(self, start: float) -> dict[str, Any]:
         """Its entry in result.json, for a recording that begins `start` seconds into the files."""

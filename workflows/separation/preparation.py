@@ -98,7 +98,8 @@ def prepare(run: Run, recording: Recording, *, sync: bool, screens: bool = True)
 
     watched = devices if screen.enabled or sync else []
     gaps = [(device, *gap) for device in watched for gap in _gaps(device, samples, rate, sync)]
-    absent = tuple((channel, start, stop) for device, start, stop in gaps for channel in device.channels)
+    lost = [(device, *gap) for device in watched for gap in device.lost(rate)]
+    absent = tuple((channel, a, b) for device, a, b in (*gaps, *lost) for channel in device.channels)
     before, found = [*observed, *resampling], None
     if screen.enabled or absent:
         screening = [survey, screen.replace(absent=absent, in_step=in_step)]
@@ -106,6 +107,10 @@ def prepare(run: Run, recording: Recording, *, sync: bool, screens: bool = True)
         before += [stage for stage in screening if stage not in before] + found.repairing()
         summary["findings"] = found.summary(recording, samples)
         warnings += _gap_warnings(gaps, found, recording, sync)
+        for device in dict.fromkeys(device for device, _, _ in lost):
+            warnings.append(
+                f"{device.name} lacks the sound that it dropped. {found.remedy(device.channels[0])}"
+            )
     if anchor:
         warnings += _device_warnings(devices, anchor, found, samples, rate)
     if found and not (
@@ -121,9 +126,7 @@ def prepare(run: Run, recording: Recording, *, sync: bool, screens: bool = True)
 def _gaps(device: Device, samples: int, rate: int, sync: bool) -> list[tuple[int, int]]:
     """The samples from and to which a device did not record."""
     start, stop = (min(max(each, 0), samples) for each in device.covers(rate))
-    ends = [(a, b) for a, b in ((0, start), (stop, samples)) if b - a > _HARMLESS * rate * sync]
-    # Filling in a short dropout would cost more than it does, as whole frames are replaced.
-    return sorted(ends + [(a, b) for a, b in device.lost(rate) if b - a > _UNREMARKABLE * rate and b < stop])
+    return [(a, b) for a, b in ((0, start), (stop, samples)) if b - a > _HARMLESS * rate * sync]
 
 
 def _gap_warnings(
