@@ -179,11 +179,11 @@ class FindDropouts(Stage):
         *measured, balance = (variable.array(data).swapaxes(0, 1) for variable in self.requires)
         sizes, bounds, clocks = np.zeros(balance.shape), np.zeros((*balance.shape, 2)), []
         for device, (lags, likeness, echoes, delays) in enumerate(zip(*measured, strict=True)):
-            links = dropouts.Links(lags, likeness, echoes, delays, PROBE)
+            links = dropouts.Links(lags, likeness, echoes, delays, balance[device], PROBE)
             for step in links.steps:
                 sizes[device, step.cut] = step.seconds
                 bounds[device, step.cut] = step.since * PROBE, (step.until + 1) * PROBE
-            shift, is_midway = links.shift(balance[device])
+            shift, is_midway = links.shift()
             clocks.append((shift, links.drift, is_midway))
         return self.label(sizes, bounds, *map(np.array, zip(*clocks, strict=True)))
 

@@ -38,8 +38,10 @@ _CHANCE = 0.11
 """The likeness that unrelated fingerprints of one pair of channels hardly reach."""
 _SAME_BALANCE, _CLOSE_BALANCE = 8.0, 15.0
 """dB by which one device's level over the other's may vary for one talker, and does for close microphones."""
-_LONGEST_DELAY = 0.025
-"""Seconds by which two talkers' delays can differ, at devices 4 m apart."""
+_NEAR_DELAY, _LONGEST_DELAY = 0.003, 0.025
+"""Seconds by which two talkers' delays can differ, at devices 0.5 m and 4 m apart."""
+_MOVED_BALANCE = 1.0
+"""dB by which the balance changes at least, if a path of up to 8 m grows by a metre."""
 _SUPPORT, _MAJORITY = 1.0, 2.0
 """The links for a step must weigh this much, and this many times those against it. The best link weighs 1."""
 _ONE_TALKER = 0.8
@@ -137,8 +139,13 @@ class Step(NamedTuple):
 class Links:
     """The links of one device that are worth counting, and the drift and the steps that explain them."""
 
-    def __init__(self, lags: Array, likeness: Array, echoes: Array, delays: Array, spacing: float) -> None:
-        """The first three as from `link`. delays: (probe,), with the cuts. spacing: of probes, in seconds."""
+    def __init__(
+        self, lags: Array, likeness: Array, echoes: Array, delays: Array, balance: Array, spacing: float
+    ) -> None:
+        """The first three as from `link`. The next as in `Fingerprints`, with the cuts added to the delays.
+
+        spacing: seconds from one probe to the next.
+        """
         early, column = np.nonzero(likeness)
         late, alike = early + SPANS[column], likeness[early, column]
         best = np.zeros(len(lags))
@@ -150,19 +157,19 @@ class Links:
             a[weight > 0.1] for a in (early, late, column, weight)
         )
         lag, apart = lags[self._early, column], spacing * SPANS[column]
-        self._echoes = echoes[self._early, column]
+        self._echoes, self._balance = echoes[self._early, column], balance
         self.drift = _vote_for_drift(lag, apart, self._weight)
         # What neither the drift nor the steps so far explain.
         self._lag = lag - self.drift * apart
         self._delays = delays - self.drift * spacing * (np.arange(len(delays)) + 0.5)
         self.steps = self._take_steps()
 
-    def shift(self, balance: Array) -> tuple[float, bool]:
+    def shift(self) -> tuple[float, bool]:
         """The offset at time 0, and whether it is free of the time that sound takes between the devices.
 
         It is if each has a talker of its own, whose delays then lie equally far on either side.
         """
-        delays, balance = self._delays[self._is_clear], balance[self._is_clear]
+        delays, balance = self._delays[self._is_clear], self._balance[self._is_clear]
         if not len(delays):
             return 0.0, False
         low, high = np.quantile(balance, [0.05, 0.95])
@@ -210,11 +217,24 @@ class Links:
         agreeing = np.abs(self._lag[links, None] - self._lag[links]) < AGREEMENT
         links = links[agreeing[(agreeing @ self._weight[links]).argmax()]]
         support, size = self._weight[links].sum(), np.average(self._lag[links], weights=self._weight[links])
-        if support <= needed or (abs(size) < _LONGEST_DELAY and self._may_be_a_new_talker(links)):
+        if support <= needed or (self._is_within_reach(cut, links, size) and self._may_be_one_talker(links)):
             return 0, 0
         return support - against, float(size)
 
-    def _may_be_a_new_talker(self, links: Array) -> bool:
+    def _is_within_reach(self, cut: int, links: Array, size: float) -> bool:
+        """Whether another talker could have a delay that differs by `size`.
+
+        A much longer path also changes the balance, unless the talkers on one side already lie as far apart.
+        """
+        change = self._balance[self._late[links]] - self._balance[self._early[links]]
+        if abs(np.average(change, weights=self._weight[links])) > _MOVED_BALANCE:
+            return abs(size) < _LONGEST_DELAY
+        sides = slice(max(cut - SPANS[-1], 0), cut - 1), slice(cut + 1, cut + SPANS[-1])
+        heard = (self._delays[side][self._is_clear[side]] for side in sides)
+        spread = max((np.ptp(delays) for delays in heard if len(delays)), default=0)
+        return bool(abs(size) < np.clip(3 * spread, _NEAR_DELAY, _LONGEST_DELAY))
+
+    def _may_be_one_talker(self, links: Array) -> bool:
         """Where there are no echoes, all fingerprints are alike. Then two talkers must show the same step."""
         if self._weight[links] @ self._echoes[links] > _SUPPORT / 2:
             return False

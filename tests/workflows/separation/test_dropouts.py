@@ -32,7 +32,7 @@ def conversation(order, *, echoes=0.03, bleed=1.0, delays=(40, -24, 8)):
         )
         for channel, delay in enumerate((max(-delays[talker], 0), max(delays[talker], 0))):
             response = echoes * random.standard_normal(2000) * np.exp(-np.arange(2000) / 400)
-            response = np.r_[np.zeros(delay), 1, response]
+            response = np.r_[np.zeros(delay), 1, response] / (1 + delay / 100)
             audio[channel] += fftconvolve(voice, response)[:samples] * (1 if channel == talker else bleed)
     return np.float32(audio)
 
@@ -96,6 +96,12 @@ def test_without_echoes_two_talkers_show_a_dropout(files):
     audio = conversation([0, 1] * 4, echoes=0)
     found, _ = prepared(files(audio[0], with_steps(audio[1], [(13, -50)])), sync=False)
     np.testing.assert_allclose(dropouts(found), [(13, -50)], atol=0.1)
+
+
+def test_without_echoes_one_talker_shows_a_dropout_that_no_path_explains(files):
+    audio = conversation([2] * 4, echoes=0)
+    found, _ = prepared(files(audio[0], with_steps(audio[1], [(5, -80)])), sync=False)
+    np.testing.assert_allclose(dropouts(found), [(5, -80)], atol=0.1)
 
 
 def test_the_files_of_one_device_are_mended_alike_under_drift(files, make_mixture):
