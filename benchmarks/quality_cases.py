@@ -9,10 +9,12 @@ from typing import Any
 import numpy as np
 import soundfile
 from counting_scenes import drawn_meetings
+from level_scenes import make_half as level_clips
 from meeting_scenes import HALVES as MEETING_HALVES
 from noisy_scenes import SUITES, noisy_clips
 from scenes import Scene, assign, find_scenes, load_scene
 from scipy.signal import resample
+from silent_failures import clips as many_noisy_clips
 from wide_scenes import HALVES, make_half
 
 from unbraid.workflows import separate
@@ -64,6 +66,12 @@ def cases(data: Path, cache: Path, half: str) -> Iterator[Case]:
     for suite in SUITES:
         for number, clip in enumerate(noisy_clips(data / "speech", suite, half, cache)):
             yield replace(_plain("Noisy", clip), options={"noise": number % 4 < 2})
+    for clip in many_noisy_clips(data / "speech", half, 40, cache):
+        truth = clip.images.reshape(clip.sources, 1, -1)
+        yield replace(_plain("Very noisy", clip), truth=truth, options={"noise": True})
+    for folder in level_clips(data / "speech", cache, half):
+        if (clip := load_scene(folder)).sources > 1 and clip.facts["kind"] in ("xy", "mid_side", "panned"):
+            yield _plain("Apart by level", clip)
     for number, meeting in enumerate(drawn_meetings(data, cache, MEETING_HALVES[HALVES.index(half)])):
         if number % 4 and meeting.talkers <= 5:
             part = slice(_MEETING_SECONDS * meeting.rate)

@@ -2,9 +2,9 @@
 
     python benchmarks/silent_failures.py DATA_FOLDER [--clips 120] [--tuning] [--cache FOLDER]
 
-Half the clips have two talkers 45 degrees apart, at a ring of four microphones 6.4 cm across, in white noise at
-5 dB SNR. The others have the conditions of noisy_scenes.py's `ring` and `varied`, at 3 to 10 dB SNR. The score
-is the SDR at microphone 0, averaged over the talkers, which is what `quality` estimates.
+Half the clips have two talkers 45 degrees apart, at a ring of four microphones 6.4 cm across, in white noise
+at 5 dB SNR. The others have the conditions of noisy_scenes.py's `ring` and `varied`, at 3 to 10 dB SNR. The
+score is the SDR at microphone 0, averaged over the talkers, which is what `quality` estimates.
 """
 
 import argparse
@@ -23,7 +23,7 @@ from wide_scenes import HALVES
 from unbraid.workflows import separate
 
 KINDS = ("ring, white, 5 dB", "ring", "ring, white, 5 dB", "varied")
-FAILED, POOR, GOOD = 2.0, 4.0, 8.0
+POOR, GOOD = 4.0, 8.0
 
 
 def clips(speech: Path, half: str, count: int, cache_folder: Path) -> Iterator[Scene]:
@@ -61,9 +61,9 @@ def main() -> None:
     rows = []
     for group in sorted(found, reverse=True):
         sdr, warned = map(np.array, zip(*found[group], strict=True))
-        shares = (f"{warned[part].sum()} of {part.sum()}" for part in (sdr < FAILED, sdr < POOR, sdr > GOOD))
+        shares = (f"{warned[part].sum()} of {part.sum()}" for part in (sdr < POOR, sdr > GOOD))
         rows.append([group, len(sdr), f"{sdr.mean():.1f}", f"{sdr.min():.1f}", *shares])
-    warned_of = [f"Warned of: under {FAILED:g} dB", f"under {POOR:g} dB", f"over {GOOD:g} dB"]
+    warned_of = [f"Warned of: under {POOR:g} dB", f"over {GOOD:g} dB"]
     print_table(["Clips", "Number", "Mean SDR", "Worst", *warned_of], rows)
 
 

@@ -18,15 +18,14 @@ from unbraid.stages.alignment.kernels.alignment import (
     standardise,
     sum_pairs,
 )
-from unbraid.stages.localisation.locate_talkers import is_located, taking_turns
+from unbraid.stages.localisation.locate_talkers import is_located
 from unbraid.stages.numerics.assignment import identity_orders
 from unbraid.stages.numerics.masking import winners
 from unbraid.stages.transform.sampling import bins_in, bins_up_to, spread_frames
-from unbraid.stages.variables import CONFIDENCE, LOCATED, PERMUTATION, POSTERIOR, SPECTRUM, TURN_TAKING
+from unbraid.stages.variables import CONFIDENCE, LOCATED, PERMUTATION, POSTERIOR, SPECTRUM
 
 # How far to each side of a seam its evidence is taken from, in Hz.
 _SEAM_REACH = 375.0
-_CLEAR_GAIN = 1.3
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -55,12 +54,13 @@ class AlignByActivity(Stage):
     pairs: bool = False
     informed: bool = False
 
+    version = 2
     provides = (PERMUTATION, CONFIDENCE)
 
     @property
     def requires(self) -> tuple[Variable, ...]:
         amplitudes = (SPECTRUM,) if self.on == "amplitude" else ()
-        return (POSTERIOR.unaligned, *amplitudes, *((LOCATED, TURN_TAKING) if self.informed else ()))
+        return (POSTERIOR.unaligned, *amplitudes, *((LOCATED,) if self.informed else ()))
 
     def axes(self, outline: xr.Dataset) -> Axes:
         return {"source": outline.sizes["component"]}
@@ -73,16 +73,10 @@ class AlignByActivity(Stage):
         if self.on == "amplitude":
             activity = winners(activity) * np.abs(SPECTRUM.array(data)).sum(axis=1, keepdims=True)
         sequences = standardise(sum_pairs(activity) if self.pairs and data.sizes["time"] > 1 else activity)
+        # Classes that started from delays are in order already. In noise, their patterns of activity may be
+        # so unclear that aligning by those would swap whole bands.
         order = self._aligned(sequences, data, blind=not is_located(data))
-        confidence = alignment_confidence(sequences, order)
-        # In noise, patterns of activity would swap whole bands for a small gain. A large one shows that the
-        # delays were wrong.
-        if is_located(data) and not self.rough and not taking_turns(data):
-            other = self._aligned(sequences, data, blind=True)
-            other_confidence = alignment_confidence(sequences, other)
-            if other_confidence.mean() > _CLEAR_GAIN * confidence.mean():
-                order, confidence = other, other_confidence
-        return self.label(order, confidence)
+        return self.label(order, alignment_confidence(sequences, order))
 
     def _aligned(self, sequences: Array, data: xr.Dataset, blind: bool) -> Array:
         order = identity_orders(*sequences.shape[:2])

@@ -14,9 +14,12 @@ DOUBTFUL = 7.0
 """dB. The estimate is about 2 dB off, so a result under this may well be poor, that is under 4 dB."""
 
 # A constant, then one for each of `features`: from benchmarks/quality_indicator.py --fit.
-_WEIGHTS = np.array([-6.69, -0.66, 0.49, 0.18, -0.33, -0.13, 2.16])
+_WEIGHTS = np.array([-4.12, -0.6, 0.62, 0.11, -0.19, -0.07, 5.76])
 # Clocks that differ make a still talker seem to move, so the outputs look distinct though they are not.
 _OUT_OF_STEP = 0.4
+# Outputs with swapped bands each look clean and distinct, so the weights would overrate them. Above this
+# `swap_gain`, the estimate is at most this many dB.
+_SWAP_GAIN, _SWAPPED_SDR = 0.05, 3.0
 _FEWEST_FRAMES, _MOST_FRAMES = 128, 512
 """A third of a recording's frames are looked at, within these limits."""
 
@@ -30,6 +33,7 @@ class Cause(enum.Enum):
     CLOCKS = enum.auto()
     NOISE = enum.auto()
     ECHOES = enum.auto()
+    SWAPPED_BANDS = enum.auto()
     EMPTY_OUTPUT = enum.auto()
     SPLIT_TALKER = enum.auto()
     MERGED_TALKERS = enum.auto()
@@ -87,7 +91,14 @@ def _sdr(symptoms: Symptoms, out_of_step: bool) -> float:
         noise, stray = 10 ** (symptoms.noise[0] / 10), 10 ** (symptoms.stray[0] / 10)
         return float(-10 * np.log10(1.4 * noise + 4 * stray))
     sdr = max(float(_WEIGHTS @ [1, *features(symptoms)]), 0)
+    if _has_swapped_bands(symptoms):
+        sdr = min(sdr, _SWAPPED_SDR)
     return _OUT_OF_STEP * sdr if out_of_step else sdr
+
+
+def _has_swapped_bands(symptoms: Symptoms) -> bool:
+    audible = np.flatnonzero(_judged(symptoms) & (symptoms.level > _FAINT))
+    return bool(symptoms.swap_gain[np.ix_(audible, audible)].max(initial=0) > _SWAP_GAIN)
 
 
 def _judged(symptoms: Symptoms) -> Array:
@@ -104,6 +115,8 @@ def _causes(symptoms: Symptoms, out_of_step: bool) -> Iterator[Cause]:
         yield Cause.NOISE
     if has_echoes:
         yield Cause.ECHOES
+    if _has_swapped_bands(symptoms):
+        yield Cause.SWAPPED_BANDS
     if out_of_step:
         return  # The directions, by which a wrong count shows, cannot be trusted.
     if symptoms.level.min() < _FAINT and symptoms.frames < _MOST_FRAMES:

@@ -7,7 +7,7 @@ from functools import cached_property
 
 import numpy as np
 
-from unbraid.stages.numerics.gcc_phat import correlate, phase_transform
+from unbraid.stages.numerics.gcc_phat import correlate, phase_transform, polarity
 from unbraid.stages.numerics.jit import Array
 from unbraid.stages.numerics.onsets import onset_weights
 from unbraid.stages.numerics.steady import noise_floor
@@ -18,9 +18,11 @@ RUN = 4
 
 _FRAME = 0.064
 _BAND = (80, 4000)
-# Of the band: the starts of eight parts. The first three hold a voice's lower formant, the rest its upper.
+# Where eight parts start, as shares of the band. The first three hold a voice's first formant.
 _PARTS, _LOW_PARTS = np.array([0, 0.045, 0.11, 0.17, 0.235, 0.365, 0.49, 0.745]), 3
 _FEWEST_BINS = 24
+_OWN_CHANNEL = 0.6
+_LEVEL_WEIGHT = 2.5  # So that level differences 12 dB apart count as much as unrelated phases.
 _TINY = np.float32(1e-12)
 
 
@@ -33,7 +35,8 @@ def measure(images: Array, mixture: Array, noise: Array | None, sample_rate: int
     """None if the outputs are silent, or too short or narrow to judge. Signals as in `estimate_quality`."""
     length = frame_length(sample_rate)
     low, high = (min(round(edge * length / sample_rate), length // 2) for edge in _BAND)
-    peak = float(np.abs(images[:, 0]).max(initial=0))
+    outputs, loudest = _where_loud(images)
+    peak = float(np.abs(outputs).max(initial=0))
     if not 0 < peak < np.inf or images.shape[-1] < length or high - low < _FEWEST_BINS:
         return None
     window = (np.hanning(length) * length).astype(np.float32)
@@ -43,13 +46,27 @@ def measure(images: Array, mixture: Array, noise: Array | None, sample_rate: int
         frames *= window  # NumPy's transform stays in float32 only if it also scales.
         return np.fft.rfft(frames, norm="forward")[..., low:high]
 
-    power = _power(spectrum(images[:, 0])) + _TINY
-    background = np.zeros_like(power[0]) if noise is None else _power(spectrum(noise[0]))
+    power = _power(spectrum(outputs)) + _TINY
+    background = (
+        np.zeros_like(power[0])
+        if noise is None
+        else _power(spectrum(noise[loudest if len(noise) > loudest else 0]))
+    )
     heard = mixture[_few_channels(mixture)]
     if images.shape[1] > 1:  # Their sum is the input as the method saw it: repaired, in step, dereverberated.
         parts = [*images] if noise is None else [*images, noise]
         heard = np.array([sum(part[channel] for part in parts) for channel in _few_channels(images[0])])
     return Symptoms(power, background, spectrum(heard), low)
+
+
+def _where_loud(images: Array) -> tuple[Array, int]:
+    """Each output (source, sample) at the first channel, or at its loudest if that is 6 dB louder.
+
+    On a call, a talker is absent from the other's channel. Also returns the channel of the first output.
+    """
+    level = np.abs(images[..., ::7]).sum(axis=2, dtype=np.float64)
+    channels = np.where(level.max(axis=1) > 2 * level[:, 0], level.argmax(axis=1), 0)
+    return images[np.arange(len(images)), channels], int(channels[0])
 
 
 class Symptoms:
@@ -63,13 +80,14 @@ class Symptoms:
         self._power, self._heard, self._first_bin = power, heard, first_bin
         self._speech = power.sum(axis=0)
         self._total = self._speech + background
+        self._share = power / self._total
         self._floor = _floor(self._total)
         self._energy = power.sum(axis=(1, 2))
         self.frames = power.shape[1]
 
     @cached_property
     def leads(self) -> Array:
-        """Whether it is the loudest output for a run's worth of the louder half of the frames."""
+        """Whether it is the loudest output in at least RUN of the louder half of the frames."""
         loudness = self._power.sum(axis=2)
         loud = loudness.sum(axis=0) > np.median(loudness.sum(axis=0))
         return np.asarray(np.bincount(loudness.argmax(axis=0)[loud], minlength=len(loudness)) >= RUN)
@@ -82,7 +100,7 @@ class Symptoms:
     @cached_property
     def overlap(self) -> Array:
         """The share of its energy at points that the other outputs, or the noise, claim."""
-        return self._part_of_energy(1 - self._power / self._total)
+        return self._part_of_energy(1 - self._share)
 
     @cached_property
     def unity(self) -> Array:
@@ -90,13 +108,22 @@ class Symptoms:
 
         A voice's bands rise and fall together, unless they were swapped.
         """
-        parts = np.round(_PARTS * self._power.shape[2]).astype(np.intp)
-        envelopes = np.add.reduceat(self._power, parts, axis=2) ** 0.25
-        envelopes -= envelopes.mean(axis=1, keepdims=True)
-        envelopes /= np.linalg.norm(envelopes, axis=1, keepdims=True) + 1e-9
-        alike = envelopes[..., :_LOW_PARTS].mean(axis=2) @ envelopes[..., _LOW_PARTS:].mean(axis=2).T
+        alike = self._band_correlation(_LOW_PARTS)
         others = (alike + alike.T) / 2 * (1 - np.eye(len(alike)))
         return np.asarray(alike.diagonal() - others.max(axis=1))
+
+    @cached_property
+    def swap_gain(self) -> Array:
+        """(source, source): how much that correlation would rise if two outputs exchanged their low bands.
+
+        It is the most over several boundaries, from 250 to 1500 Hz.
+        """
+        gains = []
+        for low_parts in range(1, 6):
+            alike = self._band_correlation(low_parts)
+            own = alike.diagonal()
+            gains.append((alike + alike.T - own - own[:, None]) / 2)
+        return np.asarray(np.max(gains, axis=0))
 
     @cached_property
     def noise(self) -> Array:
@@ -105,10 +132,11 @@ class Symptoms:
 
     @cached_property
     def apart(self) -> Array:
-        """How far its direction is from the nearest other's: 0 for unrelated phases, less for like ones."""
+        """How far its place is from the nearest other's, by delay or by level: 0 for unrelated ones."""
         waves = self._waves.reshape(len(self._power), -1)
-        unlike = 1 - (waves @ waves.conj().T).real / max(waves.shape[1], 1)
-        return _decibels((unlike + np.eye(len(waves))).min(axis=1), 0.02)
+        by_delay = 1 - (waves @ waves.conj().T).real / max(waves.shape[1], 1)
+        by_level = np.minimum(_LEVEL_WEIGHT * (1 - (self._gains @ self._gains.T) ** 2), 1)
+        return _decibels((np.maximum(by_delay, by_level) + np.eye(len(waves))).min(axis=1), 0.02)
 
     @cached_property
     def stray(self) -> Array:
@@ -116,17 +144,16 @@ class Symptoms:
         weights, pairs = _in_groups(self._onsets.swapaxes(1, 2), RUN), max(len(self._cross), 1)
         runs = np.einsum("kfrt,pfrt->kprf", weights, _in_groups(self._cross.swapaxes(1, 2), RUN))
         own = np.einsum("kprf,kpf->kr", runs, self._waves.conj()).real / pairs
-        best = self._correlation(runs, 4).max(axis=3).sum(axis=1) / pairs
+        best = (self._correlation(runs, 4) * self._polarity[:, None, None]).max(axis=3).sum(axis=1) / pairs
         over_chance = np.maximum(best - np.sqrt(2 * (weights**2).sum(axis=(1, 3))), 0)
         loudness = np.sqrt(_in_groups(self._power.sum(axis=2), RUN).sum(axis=2))
-        say = loudness * over_chance / (weights.sum(axis=(1, 3)) + 1)
-        return _decibels(
-            (say * np.clip(1 - own / (best + 1e-3), 0, 1)).sum(axis=1) / (say.sum(axis=1) + 1e-9)
-        )
+        votes = loudness * over_chance / (weights.sum(axis=(1, 3)) + 1)
+        astray = np.vecdot(votes, np.clip(1 - own / (best + 1e-3), 0, 1)) / (votes.sum(axis=1) + 1e-9)
+        return _decibels(np.where(self._has_own_channel, 0, astray))
 
     @cached_property
     def decay(self) -> float:
-        """The fall from one frame to the next that a tenth of the loud points exceed. Echoes slow it."""
+        """How fast sound dies away: the 90th percentile of loud points' fall from one frame to the next."""
         runs = _in_groups(_blurred(self._total, 1).T, RUN)
         before, after = runs[..., :-1], runs[..., 1:]
         loud = before > 100 * self._floor[:, None, None]
@@ -136,7 +163,7 @@ class Symptoms:
     def _onsets(self) -> Array:
         """(source, time, frequency): how far each point is new, and the output's own."""
         new = onset_weights(self._total.T, (1,), 4 * self._floor[:, None]).T
-        return np.asarray(new * (self._power / self._total) ** 2)
+        return np.asarray(new * self._share**2)
 
     @cached_property
     def _cross(self) -> Array:
@@ -146,13 +173,50 @@ class Symptoms:
 
     @cached_property
     def _waves(self) -> Array:
-        """(source, pair, frequency): the plane wave that fits each output's onsets best (GCC-PHAT)."""
-        mean = np.einsum("ktf,ptf->kpf", self._onsets, self._cross) / (
-            self._onsets.sum(axis=1)[:, None] + 0.3
-        )
-        correlation = self._correlation(mean, 8)
+        """(source, pair, frequency): the plane wave that fits each output's onsets best."""
+        correlation = self._onset_correlation * self._polarity[:, None]
         turns = correlation.argmax(axis=2)[..., None] / correlation.shape[2]
-        return np.asarray(np.exp(-2j * np.pi * turns * (self._first_bin + np.arange(mean.shape[2]))))
+        bins = self._first_bin + np.arange(self._power.shape[2])
+        return np.asarray(np.exp(-2j * np.pi * turns * bins) * self._polarity[:, None])
+
+    @cached_property
+    def _onset_correlation(self) -> Array:
+        """(source, pair, lag): the GCC-PHAT of each output's onsets."""
+        sums = np.einsum("ktf,ptf->kpf", self._onsets, self._cross)
+        return self._correlation(sums / (self._onsets.sum(axis=1)[:, None] + 0.3), 8)
+
+    @cached_property
+    def _polarity(self) -> Array:
+        """(pair,): -1 where a microphone is inverted."""
+        return np.array([polarity(pair) for pair in self._onset_correlation.swapaxes(0, 1)], np.float32)
+
+    @cached_property
+    def _gains(self) -> Array:
+        """(source, channel): the unit vector of each output's levels at its onsets."""
+        power = _power(self._heard)
+        shares = (power / (power.sum(axis=0) + _TINY)).reshape(len(power), -1)
+        levels = self._onsets.reshape(len(self._power), -1) @ shares.T + _TINY
+        return np.asarray(np.sqrt(levels / levels.sum(axis=1, keepdims=True)))
+
+    @cached_property
+    def _envelopes(self) -> Array:
+        """(source, time, part): each band's compressed power, with mean 0 and norm 1."""
+        parts = np.round(_PARTS * self._power.shape[2]).astype(np.intp)
+        envelopes = np.add.reduceat(self._power, parts, axis=2) ** 0.25
+        envelopes -= envelopes.mean(axis=1, keepdims=True)
+        return np.asarray(envelopes / (np.linalg.norm(envelopes, axis=1, keepdims=True) + 1e-9))
+
+    @cached_property
+    def _has_own_channel(self) -> Array:
+        """(source,) bool: whether it has a channel to itself, as on a call, and so no direction."""
+        shares = self._gains**2
+        second_largest = np.sort(shares, axis=0)[-2:][0]
+        return np.asarray((shares - second_largest).max(axis=1) > _OWN_CHANNEL)
+
+    def _band_correlation(self, low_parts: int) -> Array:
+        """(source, source): the mean correlation of one output's low bands with another's high bands."""
+        low, high = np.split(self._envelopes, [low_parts], axis=2)
+        return np.asarray(low.mean(axis=2) @ high.mean(axis=2).T)
 
     def _correlation(self, cross: Array, lags_a_bin: int) -> Array:
         return correlate(cross, lags_a_bin * (self._first_bin + cross.shape[-1]), self._first_bin)

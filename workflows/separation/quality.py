@@ -50,6 +50,7 @@ def assess(
     fewer, more = (f"try --sources {n}{'' if counted else ' or auto'}." for n in (sources - 1, sources + 1))
     advice = {
         Cause.CLOCKS: "The devices' clocks differ: use --sync.",
+        Cause.SWAPPED_BANDS: "Two outputs seem to have each other's low frequencies: try another --method.",
         Cause.EMPTY_OUTPUT: f"One output is nearly empty: {fewer}",
         Cause.SPLIT_TALKER: f"Two outputs come from nearly one direction: if they are one talker, {fewer}",
     }

@@ -41,6 +41,24 @@ def test_misaligned_bands_are_doubtful(talkers):
     assert judged(np.fft.irfft(spectra)).doubtful
 
 
+@pytest.mark.parametrize("hertz", [400, 700, 1200])
+def test_two_talkers_whose_low_bands_are_swapped_are_named(talkers, hertz):
+    spectra = np.fft.rfft(talkers)
+    low = round(hertz * talkers.shape[-1] / 16000)
+    spectra[:2, :, :low] = spectra[[1, 0], :, :low]
+    assert "each other's low frequencies" in judged(np.fft.irfft(spectra)).warnings[0]
+
+
+@pytest.mark.parametrize("gains", [[[1, 0], [0, 1]], [[0.9, 0.5], [0.5, 0.9]]], ids=["call", "panned"])
+def test_talkers_who_differ_only_by_level_are_not_doubted(talkers, gains):
+    found = judged(np.float32(gains)[..., None] * talkers[:2, :1])
+    assert found.sdr > DOUBTFUL + 2
+
+
+def test_an_inverted_microphone_changes_nothing(talkers):
+    assert judged(talkers * np.float32([[1], [-1]])).sdr == pytest.approx(judged(talkers).sdr, abs=0.02)
+
+
 @pytest.mark.parametrize("gain", [1e-30, 1e30])
 def test_it_ignores_the_level_and_the_order(talkers, gain):
     assert judged(talkers[::-1] * np.float32(gain)).sdr == pytest.approx(judged(talkers).sdr, abs=0.02)
