@@ -81,7 +81,9 @@ class _GuidedWindows(LocalMixture):
 
     footprint = 1.5
 
-    def _masks(self, data: xr.Dataset, piece: Piece, frames: slice) -> Iterator[tuple[int, Array]]:
+    def _masks(
+        self, data: xr.Dataset, piece: Piece, frames: slice, stray: float = 0.0
+    ) -> Iterator[tuple[int, Array]]:
         """Each talker who speaks within `frames`, with their posterior (frequency, time) there."""
         framing, rate = speech_framing(data), sample_rate_of(data)
         centres = (np.arange(frames.start, frames.stop) - 1) * framing.hop
@@ -89,13 +91,17 @@ class _GuidedWindows(LocalMixture):
         if not active.any():
             return
         band = slice(0, bins_below(_MODELLED, framing, rate))
+        start, guide = active, widened(active, self.slack * rate / framing.hop)
+        if stray:
+            always = np.ones((1, len(centres)), bool)
+            start, guide = np.vstack([start, always]), np.vstack([guide, np.float32(stray) * always])
         patches, posterior = fit_local_mixture(
             low_spectrum(AUDIO.array(data), piece.first("sample"), framing, frames, band),
             rate / framing.length,
-            active,
-            widened(active, self.slack * rate / framing.hop),
+            start,
+            guide,
             self._blocks(data),
-            self.iterations,
+            self.iterations or min(max(48 // data.sizes["channel"], 6), 12),
         )
         for talker in np.flatnonzero(active.any(axis=1)).tolist():
             yield talker, patches.spread(posterior, talker + 1)
@@ -110,12 +116,16 @@ class ClassifyTurns(_GuidedWindows):
     window_length: seconds, at most. Each window is fitted by itself.
     context: seconds on each side of a window that it also learns from.
     memory: seconds over which a talker's model forgets. Shorter follows sway; longer learns more.
-    iterations: of EM, each on every other frame.
+    iterations: of EM, each on every other frame. By default from 12 for up to four channels down to 6
+        for seven or more, whose points say more clearly where they come from.
     slack: seconds by which a turn may reach past its stated edges.
+    stray: how likely loud sound that is nobody's, such as clatter, is beside a talker in their turn. It has a
+        class of its own, apart from the steady noise. 0 leaves that out.
     """
 
     context: Annotated[float, Between(0.1, 60)] = 2.0
-    iterations: Annotated[int, Between(2, 1000)] = 8
+    iterations: Annotated[int, Between(2, 1000)] | None = None  # type: ignore[assignment]
+    stray: Annotated[float, Between(0, 1)] = 0.3
 
     requires = (AUDIO, ACTIVE)
     provides = (POSTERIOR,)
@@ -146,7 +156,7 @@ class ClassifyTurns(_GuidedWindows):
             hops = _hops_at(data, shifted(part, piece.first("time")))
             frames = self._frames(data, piece.sizes["sample"], slice(int(hops[0]), int(hops[-1]) + 1))
             nearest = np.minimum(hops + 1, frames.stop - 1) - frames.start
-            for talker, mask in self._masks(data, piece, frames):
+            for talker, mask in self._masks(data, piece, frames, self.stray):
                 posterior[:, talker, shifted(part, piece.span.start)] = mask.take(nearest, axis=1)
         return self.label(posterior)
 

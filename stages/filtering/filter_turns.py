@@ -56,6 +56,7 @@ class FilterTurns(Stage):
     memory: Annotated[float, Between(0.1, 20)] = 2.0
     floor: Annotated[float, Between(0, 1)] = 0.3
 
+    version = 2
     requires = (AUDIO, MASKED, ACTIVE, REFERENCE_CHANNEL)
     provides = (IMAGES,)
     split = "sample"
@@ -103,7 +104,7 @@ class FilterTurns(Stage):
 
         spectrum = stft(AUDIO.array(data), first, framing, frames)
         masks = np.empty((framing.bins, len(patches.block), TILE), np.float32)
-        for k, talker in enumerate(talkers):
+        for k, talker in enumerate(talkers.tolist()):
             for run, within in patches.runs(k, TILE):
                 masked = stft(
                     MASKED.array(data)[None, talker], first, framing, shifted(within, -frames.start)
@@ -117,7 +118,7 @@ class FilterTurns(Stage):
             spectrum, patches, masks, patches.take(weights), pooling, reference, is_close=is_close
         )
         # At a close microphone the mask would distort more than there is left to remove.
-        beams *= np.maximum(masks, np.float32(np.where(is_close, 1, self.floor))[:, None], out=masks)
+        beams *= np.maximum(masks, np.where(is_close, 1, self.floor).astype(np.float32)[:, None], out=masks)
         for k, talker in enumerate(talkers.tolist()):
             for turn in turns[talker]:
                 over = shifted(framing.frames_over(turn), frames.start)

@@ -250,21 +250,24 @@ def pool(moments: Array, pooling: Array) -> Array:
     """`pooling` (patch, patch) times `moments` (frequency, patch, row), passing over its many zeros."""
     bins, count, length = moments.shape
     pooled = np.zeros(moments.shape, f32)
+    related, weights = np.empty(count, np.int64), np.empty(count, f32)
     for p in range(count):
-        related = np.flatnonzero(pooling[p])
-        if not related.size:
+        found = 0  # Loading a kernel that calls np.flatnonzero would import SciPy, which takes half a second.
+        for other in range(count):
+            if pooling[p, other]:
+                related[found], weights[found], found = other, pooling[p, other], found + 1
+        if not found:
             continue
-        weights = pooling[p][related]
         for f in range(bins):
             if length < LANES:
-                for n in range(len(related)):
+                for n in range(found):
                     for r in range(length):
                         pooled[f, p, r] += weights[n] * moments[f, related[n], r]
                 continue
             for start in range(0, length, LANES):
                 at = f * count * length + min(start, length - LANES)
                 total = load(moments, at + related[0] * length) * weights[0]
-                for n in range(1, len(related)):
+                for n in range(1, found):
                     total = total + load(moments, at + related[n] * length) * weights[n]
                 store(pooled, at + p * length, total)
     return pooled

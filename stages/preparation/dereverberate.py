@@ -137,7 +137,7 @@ class Dereverberate(Stage):
     def _shares(self, data: xr.Dataset) -> Array:
         """For each bin, the share of the taps that it gets."""
         hertz = np.fft.rfftfreq(self._framing(data).length, 1 / sample_rate_of(data))
-        return np.clip(1.5 * (1 - hertz / (self.highest or np.inf)), 0, 1)
+        return np.asarray(np.clip(1.5 * (1 - hertz / (self.highest or np.inf)), 0, 1))
 
     def _rounds(self, data: xr.Dataset, usable: Array, coefficients: int, share: float) -> list[Array]:
         """The frames for each iteration, for a filter with that `share` of the `coefficients`.

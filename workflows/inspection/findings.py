@@ -28,7 +28,7 @@ def findings(view: View) -> Iterator[str]:
         share = np.average(confidence.values < DOUBTFUL_CONFIDENCE, weights=bin_weights(view, confidence))
         if share > _DOUBTFUL_SHARE:
             yield f"The alignment is doubtful in bins that hold {share:.0%} of the sound."
-    if several and view.share_variable == "posterior" and not view.aligns:
+    if several and view.share_variable == "posterior" and not (view.aligns or view.masks_turns):
         certainty, chance = certainty_by_bin(view)
         mean = np.average(certainty.values, weights=bin_weights(view, certainty))
         if mean < chance + _UNDECIDED * (1 - chance):

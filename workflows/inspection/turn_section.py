@@ -46,7 +46,7 @@ def _heard(sound: Sound, meeting: Meeting, turns: list[SpokenTurn], longest: flo
         for start, end, _ in clips
     ]
     spans = [span.clip(0, sound.samples - 1) for span in spans]
-    mixtures = _mixtures(sound, spans)
+    mixtures = _mixtures(sound, turns, spans)
     cards = []
     for turn, (start, end, overlap), span, mixture in zip(turns, clips, spans, mixtures, strict=True):
         assert sound.images
@@ -62,11 +62,13 @@ def _heard(sound: Sound, meeting: Meeting, turns: list[SpokenTurn], longest: flo
     return cards
 
 
-def _mixtures(sound: Sound, spans: list[Array]) -> list[Array | None]:
-    """In one pass, since a compressed file has to be decoded from its start."""
-    if not (sound.audio and spans):
+def _mixtures(sound: Sound, turns: list[SpokenTurn], spans: list[Array]) -> list[Array | None]:
+    """At each talker's microphone. One pass serves each, as a compressed file is decoded from its start."""
+    if not (sound.audio and spans and sound.run.result):
         return [None] * len(spans)
+    common = sound.run.result.get("output", {}).get("reference_channel")
+    common = sound.channels[0] if common is None else common
+    channels = [sound.run.result["sources"][turn.source].get("talker_channel", common) for turn in turns]
     wanted = np.unique(np.concatenate(spans))
-    reference = (sound.run.result or {}).get("output", {}).get("reference_channel")
-    samples = sound.audio.at(sound.channels[0] if reference is None else reference, wanted)
-    return [samples[np.searchsorted(wanted, span)] for span in spans]
+    samples = {channel: sound.audio.at(channel, wanted) for channel in set(channels)}
+    return [samples[c][np.searchsorted(wanted, span)] for c, span in zip(channels, spans, strict=True)]

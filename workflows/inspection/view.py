@@ -67,6 +67,11 @@ class View:
     def aligns(self) -> bool:
         return self.provides(PERMUTATION, ALIGNED, "frequency")
 
+    @property
+    def masks_turns(self) -> bool:
+        """Whether the stage made a meeting's masks, which leave the points of noise to nobody."""
+        return bool(self.sound.meeting) and self.provides("posterior", ALIGNED, "time", "frequency")
+
     @cached_property
     def share_variable(self) -> str | None:
         """The variable that shows how this stage shares out the points: its own, or the one it aligns."""

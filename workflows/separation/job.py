@@ -5,14 +5,23 @@ import functools
 import sys
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
-from typing import Any
+from typing import Any, cast
 
 from unbraid.pipeline import InputError, Result, Stage, Variable
 from unbraid.pipeline.execution import Executor, Runner, Source, make_budget
 from unbraid.pipeline.planning import INPUT, Budget, Keep, Layout, Plan, make_plan
 from unbraid.pipeline.progress import Listener
 from unbraid.pipeline.storage import Location, Record
-from unbraid.stages.variables import ACTIVE, AUDIO, BACKGROUND, IMAGES, REFERENCE_CHANNEL
+from unbraid.stages.variables import (
+    ACTIVE,
+    AUDIO,
+    BACKGROUND,
+    IMAGES,
+    POSTERIOR,
+    REFERENCE_CHANNEL,
+    SEPARATED,
+    SPECTRUM,
+)
 from unbraid.workflows.io.audio.recording import Recording
 from unbraid.workflows.io.audio.scan import Scan, scan
 from unbraid.workflows.io.geometry import geometry_warnings
@@ -21,6 +30,7 @@ from unbraid.workflows.io.sources import SourcesAsked
 from unbraid.workflows.methods.assembly import Assembly, assemble
 from unbraid.workflows.methods.counting import counting_stages
 from unbraid.workflows.methods.found import Found
+from unbraid.workflows.methods.kinds import kind_of
 from unbraid.workflows.methods.recipe import Recipe
 from unbraid.workflows.separation.counting import Count
 from unbraid.workflows.separation.outcome import Outcome
@@ -282,6 +292,9 @@ def _overruling(guide: RecordingGuide, asked: SourcesAsked | None) -> RecordingG
 def saved_as_audio(plan: Plan) -> list[str]:
     """The stages that a store of models does without, once their signals are in the audio files."""
     signals = {str(IMAGES), str(BACKGROUND)}
+    if kind_of(cast(Sequence[Stage], plan.wiring.stages)) == "turns":
+        # Stages that are split by frequency cannot be streamed, and an hour of their results is 13 GB.
+        signals |= {str(SPECTRUM), str(POSTERIOR), str(SEPARATED)}
     kept = plan.kept if plan.budget.keep == "models" and len(plan.steps) == len(plan.wiring.stages) else []
     return [step.name for step in kept if set(map(str, step.stage.provides)) <= signals]
 

@@ -62,10 +62,10 @@ def guided_posterior(spectrum: Array, allowed: Array, iterations: int, wanted: s
         for _ in range(iterations - 1):
             forms = inverse_forms(shapes, size, LOADING)
             _step(vectors, is_heard, forms, guide, patches.owner, patches.first, shapes, weights)
-        some = (np.ascontiguousarray(each[:, last]) for each in (vectors, is_heard))
+        vectors, is_heard = (np.ascontiguousarray(each[:, last]) for each in (vectors, is_heard))
         anyone = np.ones(((last.stop - last.start) * classes, TILE), f32)
         forms = inverse_forms(shapes, size, LOADING)
-        found = _step(*some, forms, anyone, everywhere.owner, everywhere.first, shapes, weights)
+        found = _step(vectors, is_heard, forms, anyone, everywhere.owner, everywhere.first, shapes, weights)
         found = found.reshape(len(x), -1, classes, TILE).swapaxes(1, 2).reshape(len(x), classes, -1)
         posterior[low : low + step] = found[..., wanted.start % TILE :][..., : posterior.shape[2]]
     return posterior
@@ -74,7 +74,7 @@ def guided_posterior(spectrum: Array, allowed: Array, iterations: int, wanted: s
 def _by_class(values: Array, patches: Patches) -> Array:
     """(frequency, class, ...): the sums of (frequency, patch, ...) over each class's patches."""
     sums = np.zeros((len(values), patches.owner.max() + 1, *values.shape[2:]), f32)
-    np.add.at(sums, (slice(None), patches.owner), values)
+    np.add.at(sums.swapaxes(0, 1), patches.owner, values.swapaxes(0, 1))
     return sums
 
 
@@ -95,8 +95,10 @@ def _step(
     posterior = np.empty((bins, len(guide), TILE), f32)
     rows, nearness, prior = new_tile(length), new_tile(classes), new_tile(classes)
     present, sums = np.empty((classes, length), f32), np.empty(length, f32)
+    shares = np.empty(classes, f32)
     for f in range(bins):
-        shares = weights[f] / (weights[f].sum() + f32(1e-30)) + f32(1e-10)
+        for k in range(classes):
+            shares[k] = weights[f, k] / f32(blocks * TILE) + f32(1e-10)
         shapes[f], weights[f] = 0, 0
         for b in range(blocks):
             low, count = first[b], first[b + 1] - first[b]

@@ -3,7 +3,7 @@
     S = sum_t m_t o_t x_t x_t^H / |x_t|        N = sum_t (1 - m_t min(0.8 + o_t, 1)) x_t x_t^H / |x_t|
     h = S N^-1 S e_ref                         w = N^-1 h
 
-The sums are pooled over nearby blocks. m is the talker's mask, and o_t = max(1 - |x_(t-2)|^2 / |x_t|^2, 0)
+The sums are pooled over nearby blocks. m is the talker's mask, and o_t = max(1 - |x_(t-1)|^2 / |x_t|^2, 0)^2
 marks onsets, where echoes have not yet built up. The talker's own decays count in part as interference, so
 the beam also dereverberates. h is a step of the power method toward the principal generalised eigenvector.
 
@@ -53,7 +53,7 @@ def local_beams(
         x = np.ascontiguousarray(spectrum[band])
         power = mean_power(x)
         power /= power.mean(axis=1, keepdims=True) + f32(1e-36)
-        shares = power, onset_weights(power, (2,)), np.ascontiguousarray(masks[band], f32)
+        shares = power, onset_weights(power, (1,)) ** 2, np.ascontiguousarray(masks[band], f32)
         wanted, unwanted = (pool(each, pooling) for each in beam_moments(x, *shares, weights, patches.first))
         steer(x, wanted, unwanted, patches.block, reference.astype(np.int64), is_close, outputs[band])
     return outputs

@@ -38,7 +38,7 @@ def late_reverberation(
     lead, every = delay + taps - 1, np.arange(frames)
     # Time runs down the rows, so that each frame's past is one contiguous stretch.
     present, power = _by_frame(np.ascontiguousarray(x))
-    level = power[rounds[-1]].mean() if len(rounds[-1]) else 0
+    level = power.take(rounds[-1]).sum() / max(len(rounds[-1]), 1)
     if not level > 1e-30:
         return np.zeros_like(x)
     scale = np.sqrt(level)
@@ -49,11 +49,11 @@ def late_reverberation(
     filters = np.zeros((taps * channels, channels), np.complex64)
     unused = taps - (early_taps or taps)  # The oldest taps, which come first.
     for number, chosen in enumerate(rounds):
-        error, skipped = present[chosen], unused if number < len(rounds) - 1 else 0
+        error, skipped = present.take(chosen, 0), unused if number < len(rounds) - 1 else 0
         if number:
             error -= _predict(white[unused:], chosen, filters[unused * channels :], 0)
         nearest = filters[skipped * channels :]
-        cross, square = correlations(white[skipped:], chosen, error, floor[chosen], scale, len(nearest))
+        cross, square = correlations(white[skipped:], chosen, error, floor.take(chosen), scale, len(nearest))
         for loading in LOADINGS:
             if add_solution(cross, square, loading, scale, nearest):
                 break
@@ -77,11 +77,37 @@ def correlations(
     return cross, square
 
 
+@kernel
 def _whitening(present: Array, chosen: Array, scale: float) -> Array:
     """W (channel, channel) that makes the channels of x W uncorrelated and of power 1, in `chosen` frames."""
-    x = present[chosen].view(np.complex64) * f32(1 / scale)
-    covariance = (x.conj().T @ x).astype(np.complex128) / len(x) + 1e-5 * np.eye(x.shape[1])
-    return np.asarray(np.linalg.inv(np.linalg.cholesky(covariance)).conj().T / scale, np.complex64, "C")
+    values, channels = present.view(np.complex64), present.shape[1] // 2
+    real, imag = np.empty((channels, len(chosen)), f32), np.empty((channels, len(chosen)), f32)
+    for t in range(len(chosen)):
+        for m in range(channels):
+            real[m, t], imag[m, t] = values[chosen[t], m].real / scale, values[chosen[t], m].imag / scale
+    # Cholesky's factor L of the covariance, row by row, and with it W = L^-H.
+    factor, inverse = (
+        np.zeros((channels, channels), np.complex128),
+        np.zeros((channels, channels), np.complex128),
+    )
+    whitening = np.zeros((channels, channels), np.complex64)
+    for i in range(channels):
+        for j in range(i + 1):
+            a = b = f32(0)
+            for t in range(len(chosen)):
+                a += real[i, t] * real[j, t] + imag[i, t] * imag[j, t]
+                b += real[i, t] * imag[j, t] - imag[i, t] * real[j, t]
+            total = complex(np.float64(a), np.float64(b)) / len(chosen)
+            for k in range(j):
+                total -= factor[i, k] * factor[j, k].conjugate()
+            factor[i, j] = total / factor[j, j].real if j < i else np.sqrt(max(total.real, 0.0) + 1e-5)
+        for j in range(i + 1):
+            total = 1 + 0j if i == j else 0j
+            for k in range(j, i):
+                total -= factor[i, k] * inverse[k, j]
+            inverse[i, j] = total / factor[i, i].real
+            whitening[j, i] = inverse[i, j].conjugate() / scale
+    return whitening
 
 
 @kernel

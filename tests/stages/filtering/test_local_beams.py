@@ -12,7 +12,7 @@ from unbraid.stages.numerics.tiles import TILE
 def plain(x, mask, weight, reference):
     """One beam's output (time,), from x (channel, time)."""
     power = np.mean(np.abs(x) ** 2, axis=0) / np.mean(np.abs(x) ** 2)
-    onset = np.append([0, 0], np.maximum(1 - power[:-2] / power[2:], 0))
+    onset = np.append(0, np.maximum(1 - power[:-1] / power[1:], 0) ** 2)
     weighted = x * weight / np.sqrt(power + 1e-4)
     wanted = (weighted * mask * onset) @ x.conj().T
     rest = (weighted * (1 - mask * np.minimum(KEPT + onset, 1))) @ x.conj().T

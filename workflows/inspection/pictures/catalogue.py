@@ -173,6 +173,21 @@ _OF_PREPARATION = (
 )
 _OF_MEETINGS = (
     Kind(
+        "talker_channels",
+        "Where each talker is heard",
+        "Near 0, the microphones hear a talker alike. Over 10 dB, theirs is taken to be near the mouth.",
+        lambda view: view.provides("channel_advantage", ALIGNED) and "octave_power" in view.providers,
+        turns.talker_channels,
+    ),
+    Kind(
+        "turn_masks",
+        "Who gets each point",
+        "A turn should have its talker's colour, and noise and late echoes should be grey. A patch of "
+        "another colour inside a turn is someone who talks over it, or a turn that is marked wrongly.",
+        lambda view: view.masks_turns,
+        classes.turn_masks,
+    ),
+    Kind(
         "azimuths",
         "Where each talker is",
         "A talker who keeps their seat is a level row of dots. Larger dots are clearer.",
@@ -344,7 +359,7 @@ OF_STAGES = (
         "classes",
         "Who gets each point",
         "Each point takes the colours of those that share it, and is pale where the mixture is quiet.",
-        lambda view: view.share_variable and not view.aligns,
+        lambda view: view.share_variable and not (view.aligns or view.masks_turns),
         classes.classes,
     ),
     Kind(
@@ -352,7 +367,7 @@ OF_STAGES = (
         "How decided each bin is",
         "Near 1, the classes of a bin are distinct. Near chance, the stage could not tell them apart, and "
         "no alignment will help.",
-        lambda view: view.share_variable == "posterior" and not view.aligns,
+        lambda view: view.share_variable == "posterior" and not (view.aligns or view.masks_turns),
         classes.certainty,
     ),
     Kind(

@@ -13,6 +13,7 @@ from unbraid.workflows.inspection.view import View
 
 DOUBTFUL_CONFIDENCE = 0.25
 """A bin whose classes resemble their own source by less than this more than the others may be misplaced."""
+_NOBODY = "#a5abb5"
 
 
 def level(view: View) -> Axes:
@@ -44,6 +45,20 @@ def classes(view: View, *, aligned: bool = True) -> Axes:
     hues = np.einsum("kft,kc->ftc", weights, np.array([to_rgb(c) for c in colours.values()], np.float32))
     power = _mixture_power(view, shares)
     axes = _on_grid(hues if power is None else style.on_white(hues, _visibility(power)), shares, blend=False)
+    style.legend(axes, colours)
+    return axes
+
+
+def turn_masks(view: View) -> Axes:
+    """Each point in the colours of the talkers who share it, and grey as far as it is nobody's."""
+    masks = view.read("posterior").transpose(ALIGNED, "frequency", "time")
+    colours = style.colours(masks) | {"Nobody": _NOBODY}
+    shares = np.nan_to_num(masks.values).clip(0, 1)
+    weights = np.concatenate([shares, np.maximum(1 - shares.sum(axis=0, keepdims=True), 0)]) ** 2
+    palette = np.array([to_rgb(colour) for colour in colours.values()], np.float32)
+    hues = np.einsum("kft,kc->ftc", weights / weights.sum(axis=0), palette)
+    power = _mixture_power(view, masks)
+    axes = _on_grid(hues if power is None else style.on_white(hues, _visibility(power)), masks, blend=False)
     style.legend(axes, colours)
     return axes
 

@@ -58,3 +58,18 @@ def before_and_after(sound: Sound, signals: Array, start: float, source: int) ->
     figure.axes[0].set_ylabel("Frequency (Hz)", labelpad=1)
     style.level_bar(axes, source_colour(source))
     return axes
+
+
+def talker_channels(view: View) -> Axes:
+    """A bar for each talker: how much better their microphone hears them than any other."""
+    advantage = view.read("channel_advantage")
+    colours = style.colours(advantage)
+    axes = style.canvas("Source", "Advantage over the next best (dB)", top=0.15)
+    bars = axes.bar(range(1, len(colours) + 1), advantage.values, 0.6, color=list(colours.values()))
+    numbers = view.sound.numbers(view.providers["octave_power"].sizes["channel"])
+    labels = [f"channel {numbers[channel]}" for channel in view.read("talker_channel").values]
+    axes.bar_label(bars, labels, size=9.5, padding=2, rotation=90 * (len(labels) > 5))
+    axes.axhline(0, color=style.NEUTRAL, linewidth=0.8)
+    axes.set_xticks(range(1, len(colours) + 1))
+    axes.set_ylim(min(1.3 * float(advantage.min()), 0) - 5, max(1.3 * float(advantage.max()), 10))
+    return axes
