@@ -9,7 +9,7 @@ import xarray as xr
 
 from unbraid.pipeline import Between, Stage, Variable
 from unbraid.pipeline.stage import Axes, Outputs
-from unbraid.stages.filtering.kernels.beamforming import turn_beam
+from unbraid.stages.filtering.kernels.beamforming import close_beam, turn_beam
 from unbraid.stages.transform.stft import frames_in
 from unbraid.stages.transform.talker_channels import (
     has_close_microphone,
@@ -56,8 +56,7 @@ class BeamformTurns(Stage):
             reach = frames_in(data, _AROUND_CLOSE) if is_close[talker] else 0
             around = slice(max(turn.start - reach, 0), turn.stop + reach)
             mask = np.fmin(np.fmax(posterior[:, talker, around], 0), 1)
-            beam = turn_beam(
-                spectrum[..., around], mask, channels[talker], self.loading, normalise=not is_close[talker]
-            )
+            design = close_beam if is_close[talker] else turn_beam
+            beam = design(spectrum[..., around], mask, channels[talker], self.loading)
             beams[:, talker, turn] = beam[:, shifted(turn, around.start)]
         return self.label(beams[:, :, None])

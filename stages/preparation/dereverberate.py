@@ -46,7 +46,7 @@ class Dereverberate(Stage):
     draft: earlier rounds take only this share of the taps, and of their frames.
     highest: Hz. Nothing is taken out above this, and from a third of it the filters get shorter: a room's
         echoes die away sooner at high frequencies. None treats all frequencies alike.
-    isolation: dB. A channel whose sound is so much fainter at all the others, as on each side of a call, is
+    isolation: dB. A channel whose sound is so much fainter at all the others, as with a headset or a call, is
         left as it is: it holds less echo than the filter's own error. None leaves none alone.
     """
 

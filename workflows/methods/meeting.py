@@ -8,7 +8,7 @@ from unbraid.stages.variables import Positions
 def meeting(sources: int, microphones: Positions | None) -> list[Stage]:
     """It has no use for geometry. A guide takes the place of the stages from `voice` to `talkers`."""
     return [
-        stages.Dereverberate(iterations=2, frames=16, draft=0.5, highest=10_000.0, isolation=30.0),
+        stages.Dereverberate(iterations=2, frames=16, draft=0.5, highest=10_000.0, isolation=12.0),
         stages.MeasureVoice(),
         stages.MeasureArrivals(),
         stages.FindSeats(),

@@ -54,23 +54,44 @@ def apply_beams(spectrum: Array, weights: Array) -> Array:
     return beams
 
 
-def turn_beam(spectrum: Array, mask: Array, reference: int, loading: float, *, normalise: bool) -> Array:
+def turn_beam(spectrum: Array, mask: Array, reference: int, loading: float) -> Array:
     """The output (frequency, time) of one beam, from (frequency, channel, time) and (frequency, time).
 
-    normalise: blind analytic normalisation (Warsitz and Haeb-Umbach 2007) scales w by
-        sqrt(w^H N N w / M) / (w^H N w), which gives the mean level of the M channels and not the reference's.
+    Blind analytic normalisation (Warsitz and Haeb-Umbach 2007) scales w by sqrt(w^H N N w / M) / (w^H N w),
+    which gives the mean level of the M channels and not the reference's.
     """
-    size, sums = spectrum.shape[1], []
+    size, (target, rest) = spectrum.shape[1], _split_covariance(spectrum, mask)
+    w = mvdr_filters(target, rest, loading)[..., reference]
+    passed = ((_unit_trace(rest) + loading / size * np.eye(size)) @ w[..., None])[..., 0]
+    power = np.maximum(np.vecdot(w, passed).real, _TINY)
+    w = w * (np.sqrt(np.vecdot(passed, passed).real / size) / power)[:, None]
+    return apply_beams(spectrum, w.astype(np.complex64)[:, None])[:, 0]
+
+
+def close_beam(spectrum: Array, mask: Array, reference: int, loading: float) -> Array:
+    """The same where the reference is near the mouth, and the talker should pass just as it hears them.
+
+        h = S e_r / S_rr        w = R^-1 h / (h^H R^-1 h)        R = S + N
+
+    With S in R (minimum power, MPDR), the beam cannot gain by distorting the talker.
+    If the mask says nothing, w is that microphone alone. Each channel is loaded by its own power.
+    """
+    target, rest = _split_covariance(spectrum, mask)
+    h = target[..., reference] / (target[:, reference, reference, None].real + 1e-100)
+    h[:, reference], identity = 1, np.eye(h.shape[1])
+    both = (rest + target) * (1 + loading * identity) + 1e-100 * identity
+    w = np.linalg.solve(both, h[..., None])[..., 0]
+    w /= np.vecdot(w, h).real[:, None]
+    return apply_beams(spectrum, w.astype(np.complex64)[:, None])[:, 0]
+
+
+def _split_covariance(spectrum: Array, mask: Array) -> Array:
+    """S and N, (2, frequency, channel, channel) complex128, summed bin by bin."""
+    sums = []
     for x, own in zip(spectrum, mask, strict=True):
         x = x.astype(np.complex128)
         sums.append([(x * each) @ x.conj().T for each in (own, 1 - own)])
-    target, rest = np.swapaxes(sums, 0, 1)
-    w = mvdr_filters(target, rest, loading)[..., reference]
-    if normalise:
-        passed = ((_unit_trace(rest) + loading / size * np.eye(size)) @ w[..., None])[..., 0]
-        power = np.maximum(np.vecdot(w, passed).real, _TINY)
-        w = w * (np.sqrt(np.vecdot(passed, passed).real / size) / power)[:, None]
-    return apply_beams(spectrum, w.astype(np.complex64)[:, None])[:, 0]
+    return np.swapaxes(sums, 0, 1)
 
 
 def _unit_trace(matrices: Array) -> Array:

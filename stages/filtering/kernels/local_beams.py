@@ -8,8 +8,11 @@ marks onsets, where echoes have not yet built up. The talker's own decays count 
 the beam also dereverberates. h is a step of the power method toward the principal generalised eigenvector.
 
 w is scaled so that the output has the phase of the reference channel and the mean level of all channels. One
-channel alone would carry the room's comb filter. A microphone near the mouth carries none, so there the
-output has its level too.
+channel alone would carry the room's comb filter.
+
+A microphone near the mouth needs neither, and any error in h would cost more than the beam gains. There
+o = 1, h = S e_ref, w = (S + N)^-1 h, and the talker passes as that microphone hears them. If the mask
+says nothing, w is that microphone alone.
 """
 
 import numpy as np
@@ -53,8 +56,11 @@ def local_beams(
         x = np.ascontiguousarray(spectrum[band])
         power = mean_power(x)
         power /= power.mean(axis=1, keepdims=True) + f32(1e-36)
-        shares = power, onset_weights(power, (1,)) ** 2, np.ascontiguousarray(masks[band], f32)
-        wanted, unwanted = (pool(each, pooling) for each in beam_moments(x, *shares, weights, patches.first))
+        given = np.ascontiguousarray(masks[band], f32), weights, patches.first
+        moments = beam_moments(x, power, onset_weights(power, (1,)) ** 2, *given)
+        if is_close.any():
+            moments[:, :, is_close] = beam_moments(x, power, np.ones_like(power), *given)[:, :, is_close]
+        wanted, unwanted = (pool(each, pooling) for each in moments)
         steer(x, wanted, unwanted, patches.block, reference.astype(np.int64), is_close, outputs[band])
     return outputs
 
@@ -107,12 +113,15 @@ def steer(
         for p in range(len(block)):
             unpack(wanted[f, p], matrices[0])
             unpack(unwanted[f, p], matrices[1])
-            design_beam(matrices[0], matrices[1], reference[p], is_close[p], vectors[0], vectors[1])
+            if is_close[p]:
+                _design_close_beam(matrices[0], matrices[1], reference[p], vectors[0], vectors[1])
+            else:
+                _design_beam(matrices[0], matrices[1], reference[p], vectors[0], vectors[1])
             _apply(vectors[0], spectrum[f], block[p] * TILE, outputs[f, p])
 
 
 @inner
-def design_beam(wanted: Array, unwanted: Array, reference: int, is_close: bool, w: Array, h: Array) -> None:
+def _design_beam(wanted: Array, unwanted: Array, reference: int, w: Array, h: Array) -> None:
     """The beam `w`. Both matrices are overwritten, and `h` is scratch."""
     size = len(w)
     for matrix in (wanted, unwanted):
@@ -122,7 +131,7 @@ def design_beam(wanted: Array, unwanted: Array, reference: int, is_close: bool, 
         for i in range(size):
             for j in range(size):
                 matrix[i, j] *= size / trace
-    _factor(unwanted)
+    _factor(unwanted, LOADING)
     for i in range(size):
         h[i] = wanted[i, reference]
     for _ in range(2):
@@ -136,15 +145,32 @@ def design_beam(wanted: Array, unwanted: Array, reference: int, is_close: bool, 
     for i in range(size):
         passed += (w[i].conjugate() * h[i]).real
         level += h[i].real ** 2 + h[i].imag ** 2
-    if is_close:
-        level = size * abs(h[reference]) ** 2
     gain = h[reference].conjugate() * (np.sqrt(level / size) / (passed * (abs(h[reference]) + 1e-100)))
     for i in range(size):
         w[i] *= gain
 
 
 @inner
-def _factor(matrix: Array) -> None:
+def _design_close_beam(wanted: Array, unwanted: Array, reference: int, w: Array, h: Array) -> None:
+    """The same at a close microphone. Such channels differ in gain, so each is loaded by its own power."""
+    size = len(w)
+    for i in range(size):
+        for j in range(size):
+            unwanted[i, j] += wanted[i, j]
+        unwanted[i, i] *= 1 + LOADING
+        h[i] = wanted[i, reference] * (1 / (wanted[reference, reference].real + 1e-100))
+    h[reference] = 1
+    _factor(unwanted, 1e-100)
+    _solve(unwanted, h, w)
+    passed = 1e-100
+    for i in range(size):
+        passed += (w[i].conjugate() * h[i]).real
+    for i in range(size):
+        w[i] *= 1 / passed
+
+
+@inner
+def _factor(matrix: Array, loading: float) -> None:
     """Cholesky's factor of the loaded matrix, in its lower triangle."""
     for i in range(len(matrix)):
         for j in range(i + 1):
@@ -152,7 +178,7 @@ def _factor(matrix: Array) -> None:
             for k in range(j):
                 total -= matrix[i, k] * matrix[j, k].conjugate()
             if i == j:
-                matrix[i, i] = np.sqrt(max(total.real, 0.0) + LOADING)
+                matrix[i, i] = np.sqrt(max(total.real, 0.0) + loading)
             else:
                 matrix[i, j] = total * (1 / matrix[j, j].real)
 

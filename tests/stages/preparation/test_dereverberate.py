@@ -13,15 +13,16 @@ from unbraid.stages.preparation.kernels.prediction import FLOOR, late_reverberat
 RATE = 8000
 
 
-def plain_wpe(x, taps, delay, rounds):
+def plain_wpe(x, taps, delay, rounds, early_taps):
     """What is subtracted from one bin (channel, time), in float64."""
     x = x.astype(complex)
     past = np.vstack([np.pad(x, ((0, 0), (delay + k, 0)))[:, : x.shape[1]] for k in range(taps)])
     floor, y = FLOOR * np.sum(np.abs(past) ** 2, axis=0) / taps, x
-    for chosen in rounds:
-        weighted = (past / np.maximum(np.sum(np.abs(y) ** 2, axis=0), floor))[:, chosen]
-        filters = np.linalg.solve(weighted @ past[:, chosen].conj().T, weighted @ x[:, chosen].conj().T)
-        y = x - filters.conj().T @ past
+    for number, chosen in enumerate(rounds, 1):
+        used = past if number == len(rounds) else past[: early_taps * len(x)]
+        weighted = (used / np.maximum(np.sum(np.abs(y) ** 2, axis=0), floor))[:, chosen]
+        filters = np.linalg.solve(weighted @ used[:, chosen].conj().T, weighted @ x[:, chosen].conj().T)
+        y = x - filters.conj().T @ used
     return x - y
 
 
@@ -44,24 +45,42 @@ def room(make_mixture):
 
 
 @given(
-    channels=st.integers(1, 5),
+    channels=st.sampled_from([1, 2, 3, 5, 8, 9]),
     taps=st.integers(1, 7),
+    draft=st.sampled_from([0.4, 1]),
     delay=st.integers(1, 3),
     scale=st.sampled_from([1e-7, 1, 1e6]),
     seed=st.integers(0, 99),
 )
-def test_the_kernel_follows_the_equations(channels, taps, delay, scale, seed):
+def test_the_kernel_follows_the_equations(channels, taps, draft, delay, scale, seed):
     random = np.random.default_rng(seed)
     x = random.standard_normal((channels, 601, 2)) @ [1, 1j] * (0.1 + random.random(601) ** 2)
     x[:, 3:] += 0.7 * x[::-1, :-3]
     rounds = [np.arange(0, 601, 2)] * 2 + [np.arange(601)]
-    late = late_reverberation(np.complex64(scale * x), taps, delay, rounds) / scale
-    assert decibels(late - plain_wpe(x, taps, delay, rounds), x) < -60
+    early_taps = int(np.ceil(draft * taps))
+    late = late_reverberation(np.complex64(scale * x), taps, delay, rounds, early_taps) / scale
+    assert decibels(late - plain_wpe(x, taps, delay, rounds, early_taps), x) < -60
 
 
 def test_the_tail_is_removed(room):
     direct, heard = room
     assert decibels(dereverberated(heard) - direct, direct) < decibels(heard - direct, direct) - 6
+
+
+def test_nothing_is_taken_out_above_the_highest_frequency(room):
+    direct, heard = room
+    result = dereverberated(heard, highest=3000, draft=0.5)
+    direct, heard, result = (np.fft.rfft(each) for each in (direct, heard, result))
+    low, high = np.s_[:, : 1000 * 8], np.s_[:, 3100 * 8 :]
+    assert decibels((result - heard)[high], heard[high]) < -50
+    assert decibels((result - direct)[low], (heard - direct)[low]) < -6
+
+
+def test_only_a_channel_that_no_other_hears_is_left_alone(room):
+    heard = np.pad(room[1][:2], [(0, 0), (0, 16000)])
+    audio = np.vstack([heard, np.pad(room[1][0, :16000], (64000, 0))])
+    unchanged = (dereverberated(audio, isolation=30) == np.float32(audio)).all(axis=1)
+    assert unchanged.tolist() == [False, False, True]
 
 
 @pytest.mark.parametrize("seconds", [0.5, 1.5, 8])
