@@ -48,6 +48,9 @@ from unbraid.stages.localisation.locate_talkers import LocateTalkers, TakeGlimps
 from unbraid.stages.localisation.locate_turns import LocateTurns, MaskedFromImages
 from unbraid.stages.localisation.track_delays import TrackDelays
 from unbraid.stages.preparation import Dereverberate
+from unbraid.stages.tracks.measure import FindWearers, MeasureBands
+from unbraid.stages.tracks.remove_bleed import RemoveBleed
+from unbraid.stages.tracks.wearer_turns import DetectWearers, MeasureTracks
 from unbraid.stages.transform.apply_masks import ApplyMasks
 from unbraid.stages.transform.excerpt import Excerpt
 from unbraid.stages.transform.stft import STFT, InverseSTFT, Resynthesize
@@ -77,11 +80,13 @@ __all__ = [
     "Dereverberate",
     "DesignMVDR",
     "DetectSpeech",
+    "DetectWearers",
     "Excerpt",
     "FilterTurns",
     "FindSeats",
     "FindSingleSourceCells",
     "FindTurns",
+    "FindWearers",
     "FitDelays",
     "FitVariances",
     "FollowSeats",
@@ -103,10 +108,12 @@ __all__ = [
     "MaskedFromImages",
     "MasksFromImages",
     "MeasureArrivals",
+    "MeasureBands",
     "MeasureEnergy",
     "MeasureFloor",
     "MeasureNoise",
     "MeasureOctaves",
+    "MeasureTracks",
     "MeasureVoice",
     "NoiseAtReference",
     "PowerShare",
@@ -114,6 +121,7 @@ __all__ = [
     "RankOneFilter",
     "Refilter",
     "RefineBins",
+    "RemoveBleed",
     "Resynthesize",
     "SeparateNoise",
     "ShareOut",

@@ -129,6 +129,19 @@ BEAM = _variable("beam", "source channel frequency", "complex64", "1", "weight o
 REFERENCE_CHANNEL = _variable("reference_channel", "", "int16", "1", "microphone that the beams imitate")
 OWN_CHANNEL = _variable("own_channel", "source", "int16", "1", "the microphone that a talker wears")
 
+# Close microphones: each `source` is the wearer of one channel. Powers are densities, in `octave` bands.
+BAND_POWER = _variable("band_power", "octave channel time", "float32", "full scale^2", "power in each band")
+BAND_FLOOR = _variable("band_floor", "octave source", "float32", "full scale^2", "power of the steady noise")
+COUPLING = _variable(
+    "coupling", "octave source other_source", "float32", "1", "share of another's power that a track holds"
+)
+SPEAKS = _variable("speaks", "source", "bool", "1", "the wearer was heard")
+TWIN = _variable("twin", "source", "int16", "1", "a track that hears the same as this one, or -1")
+GAIN = _variable("gain_db", "source", "float32", "dB", "gain of the microphone, relative to the others")
+VOICE_LEVEL = _variable("voice_db", "source", "float32", "dB", "level of the wearer's loud syllables")
+TRACK_LEVEL = _variable("track_level", "source time", "float32", "dB", "level in the speech band")
+TRACK_VOICING = _variable("track_voicing", "source time", "int8", "%", "periodicity at a voice's pitch")
+
 NOISE_COVARIANCE = _variable(
     "noise_covariance", "frequency channel other_channel", "complex64", "full scale^2", "steady background"
 )

@@ -12,7 +12,7 @@ from unbraid.stages.preparation.repair import (
 )
 from unbraid.stages.preparation.screen import ScreenChannels, SurveyChannels
 from unbraid.stages.preparation.synchronise import GuessOffsets, MeasureClocks, Synchronise
-from unbraid.stages.preparation.treatment import Treatment
+from unbraid.stages.preparation.treatment import Treatment, is_spare
 
 __all__ = [
     "HOLDS_SOUND",
@@ -34,6 +34,7 @@ __all__ = [
     "SurveyChannels",
     "Synchronise",
     "Treatment",
+    "is_spare",
     "runs_of",
     "shared_clocks",
 ]

@@ -15,8 +15,7 @@ from unbraid.stages.preparation.repair import FRAME_TICKS, MOST_DONORS, CollectD
 _BRIEF, _LASTING, _LONG = 0.02, 0.1, 0.6
 _FEWEST_DONORS = 8
 _MOST_RUNS = 24
-_NO_WEARER = (Fault.SILENT, Fault.STATIC, Fault.HUM, Fault.COPY, Fault.PROCESSED)
-"""A close microphone with one of these faults throughout holds no talker that the others lack."""
+_NO_WEARER = (Fault.ABSENT, Fault.SILENT, Fault.STATIC, Fault.HUM, Fault.COPY, Fault.PROCESSED)
 
 
 @dataclass(frozen=True)
@@ -41,8 +40,7 @@ class Treatment:
         """From the variables that `ScreenChannels` provides."""
         if is_close:
             # No other microphone can stand in for a wearer's own, so a doubtful one is left alone.
-            is_sure = np.isin(faults, (Fault.ABSENT, *_NO_WEARER)).all(axis=1, keepdims=True)
-            faults = np.where(is_sure | (faults == Fault.ABSENT), faults, 0)
+            faults = np.where(is_spare(faults)[:, None] | (faults == Fault.ABSENT), faults, 0)
         kept, filled = _choose(faults, _LONG if not is_close else 1 - 1e-9)
         partners = tuple(
             next(n for n in (channel, original, kept[kinship[channel, kept].argmax()]) if n in kept)
@@ -60,6 +58,11 @@ class Treatment:
         if self.filled:
             return [CollectDonors(sound=self.sound), repair]
         return [repair] if len(self.kept) < len(self.partners) else []
+
+
+def is_spare(faults: Array) -> Array:
+    """(channel,): whether it surely holds no talker that the others lack, from `faults` (channel, tick)."""
+    return np.asarray(np.isin(faults, _NO_WEARER).all(axis=1))
 
 
 def _choose(faults: Array, most: float) -> tuple[list[int], list[int]]:

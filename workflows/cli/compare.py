@@ -111,7 +111,7 @@ def compare(**options: Any) -> None:
 
 
 def _compare(
-    methods: tuple[str, ...], audio_format: str, scheduler: str | None, **options: Any
+    methods: tuple[str, ...], audio_format: str | None, scheduler: str | None, **options: Any
 ) -> "Comparison":
     from unbraid.workflows.comparison import compare as comparing
     from unbraid.workflows.separation.cluster import connect

@@ -69,7 +69,7 @@ def _corpus(
     recordings: str,
     sources: Any,
     out: str,
-    audio_format: str,
+    audio_format: str | None,
     reference_channel: int | None,
     keep: str | None,
     keep_stages: bool,

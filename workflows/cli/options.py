@@ -85,9 +85,8 @@ def output_options(command: Function) -> Function:
     return click.option(
         "--format",
         "audio_format",
-        type=click.Choice(["wav", "wav16", "flac", "flac16"]),
-        default="wav",
-        help="Float WAV (the default), 24-bit FLAC, or either at 16 bits.",
+        type=click.Choice(["wav", "wav24", "wav16", "flac", "flac16"]),
+        help="Float WAV (the default), or WAV or FLAC at 24 or 16 bits. Tracks default to their own depth.",
     )(command)
 
 

@@ -67,7 +67,7 @@ def _separate(
     inputs: tuple[str, ...],
     sources: SourcesAsked | None,
     out: str,
-    audio_format: str,
+    audio_format: str | None,
     reference_channel: int | None,
     channels: str | None,
     start: str | None,
@@ -103,7 +103,7 @@ def _separate(
         raise click.UsageError("Missing option '--sources'.")
     recording, folder = Recording.of(inputs, channels=channels, start=start, end=end), Location.of(out)
     turns = None if guide is None else read_guide(guide).turns_in(recording, id=name)
-    output = OutputFormat(audio_format, reference_channel)
+    output = OutputFormat.of(audio_format, reference_channel, of_tracks=recipe.gives_tracks)
     with (
         connect(scheduler) if scheduler else contextlib.nullcontext() as client,
         stage_progress() as progress,
@@ -130,5 +130,5 @@ def _separate(
         say(f"Wrote {sum('/' in name for name in summary['checksums'])} turn(s) to {out.rstrip('/')}/turns.")
     reused = sum(stage["status"] == "reused" for stage in summary["stages"])
     say(f"Done in {summary['seconds']:.1f} s; {reused} of {len(summary['stages'])} stages reused.")
-    for name in (name for name in summary["checksums"] if "/" not in name):
+    for name in (name for name in summary["checksums"] if "/" not in name or recipe.gives_tracks):
         click.echo(f"{out.rstrip('/')}/{name}")

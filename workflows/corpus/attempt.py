@@ -20,7 +20,7 @@ from unbraid.workflows.io.audio.scan import scan
 from unbraid.workflows.io.manifests.entry import Entry, Pipe
 from unbraid.workflows.io.manifests.pipes import run_pipe
 from unbraid.workflows.io.own_files import OwnFiles
-from unbraid.workflows.io.result_file import STORE, read_result
+from unbraid.workflows.io.result_file import STORE, has_tracks, read_result
 from unbraid.workflows.io.turns import read_turns
 from unbraid.workflows.separation.cluster import compare_versions, installed_versions
 from unbraid.workflows.separation.job import Job
@@ -162,6 +162,7 @@ class Attempt:
         stamp = self.request.stamp(self.entry, self.inputs, files)
         # The folder is no longer locked, so the stamp could be that of another run's files.
         is_own = (read_result(self.folder) or {}).get("checksums") == summary["checksums"]
+        is_mono = summary["output"]["reference_channel"] is not None or has_tracks(summary)
         return {
             "id": self.entry.id,
             "status": "done",
@@ -178,7 +179,7 @@ class Attempt:
                 "files": files,
                 "sample_rate": given["sample_rate"],
                 "samples": summary["output"].get("samples", given["samples"]),
-                "channels": given["channels"] if summary["output"]["reference_channel"] is None else 1,
+                "channels": 1 if is_mono else given["channels"],
             },
         }
 

@@ -125,4 +125,5 @@ def _of_an_earlier_release(folder: Location) -> list[str]:
 
 def _key(recording: str, file: str) -> str:
     """Kaldi's keys end at the first space."""
-    return re.sub(r"[\s%]", lambda match: quote(match[0]), f"{recording}-{file.partition('.')[0]}")
+    stem = file.rpartition("/")[2].rpartition(".")[0]
+    return re.sub(r"[\s%]", lambda match: quote(match[0]), f"{recording}-{stem}")

@@ -9,7 +9,7 @@ from unbraid.pipeline import InputError
 from unbraid.pipeline.storage import Location
 from unbraid.workflows.corpus.journal import is_corpus, latest_rows
 from unbraid.workflows.io.guides import Turn, is_usable, read_guide
-from unbraid.workflows.io.result_file import RESULT, read_result
+from unbraid.workflows.io.result_file import RESULT, has_tracks, read_result
 
 
 def finished_folders(run: Location) -> tuple[dict[str, Location], dict[str, str]]:
@@ -75,8 +75,8 @@ class Finished:
         if len(guide.recordings) > 1:
             raise InputError(f"{file} lists several recordings: {guide.known}. Leave only its own in it.")
         ((name, turns),) = guide.recordings.items()
-        # Only a meeting's RTTM counts from the start of the file. Others count from --start.
-        shift = 0.0 if "turns" in self.summary else self.span[0]
+        # The RTTM of a meeting or of tracks counts from the start of the file. Others count from --start.
+        shift = 0.0 if "turns" in self.summary or has_tracks(self.summary) else self.span[0]
         return name, tuple(
             replace(t, start=t.start + shift, end=t.end + shift) for t in turns if is_usable(t)
         )

@@ -1,5 +1,6 @@
 """A folder of audio files as a corpus."""
 
+import contextlib
 import os
 import re
 from collections import defaultdict
@@ -8,6 +9,8 @@ from collections.abc import Iterator
 from unbraid.pipeline import InputError
 from unbraid.pipeline.storage import Location
 from unbraid.workflows.corpus.journal import STATE
+from unbraid.workflows.io.audio.reader import AudioFile
+from unbraid.workflows.io.audio.recording import CHANNELS
 from unbraid.workflows.io.manifests.entry import Entry, parse_id
 
 _AUDIO = ("wav", "flac", "ogg", "opus", "mp3", "aif", "aiff", "aifc", "sph", "au", "caf", "w64", "rf64")
@@ -30,21 +33,58 @@ PassedOver = defaultdict[str, list[str]]
 
 
 def read_folder(
-    folder: Location, out: Location, *, group_channels: bool, passed_over: PassedOver | None = None
+    folder: Location,
+    out: Location,
+    *,
+    group_channels: bool,
+    mono_folders: bool = False,
+    passed_over: PassedOver | None = None,
 ) -> list[Entry]:
-    """Every audio file below `folder`, in name order. The others are added to `passed_over`."""
+    """Every audio file below `folder`, in name order. The others are added to `passed_over`.
+
+    mono_folders: a folder of mono files is one recording. So it is with `group_channels` alone,
+        unless they are numbered.
+    """
     if folder.resolved() == out.resolved():
         raise InputError(f"{folder} holds the recordings, so it cannot take the outputs. Choose another.")
     skipped: PassedOver = defaultdict(list) if passed_over is None else passed_over
     found = _walk(folder.url, "", (), out, skipped) if folder.is_local else _remote_files(folder, skipped)
-    paths, entries = _audio_files(sorted(found), skipped), []
-    for pattern in (_TRACK, _MARKED, _IN_AN_ARRAY, _TASCAM, _CLOSING) if group_channels else ():
+    by_folder = defaultdict(list)
+    for path in sorted(_audio_files(sorted(found), skipped)):
+        by_folder[path.rpartition("/")[0]].append(path)
+    entries = []
+    for parent, paths in by_folder.items():
+        numbered = _by_numbers(folder, set(paths)) if group_channels or mono_folders else []
+        groups = sum(len(entry.inputs) > 1 for entry in numbered)
+        # Numbers that part the files into several recordings, or order them all, say more than the folder.
+        is_whole = groups < 1 + mono_folders and len(numbered) > 1 and len(paths) <= CHANNELS[1]
+        if is_whole and _are_mono(folder, paths):
+            entries.append(_entry(folder, parent or folder.resolved().name, list(enumerate(paths))))
+        elif group_channels or (mono_folders and groups and _are_mono(folder, paths[:1])):
+            entries += numbered
+        else:
+            entries += [_entry(folder, path.rpartition(".")[0], [(0, path)]) for path in paths]
+    return sorted(entries, key=lambda entry: entry.origin)
+
+
+def _are_mono(folder: Location, paths: list[str]) -> bool:
+    """A file that cannot be read counts as mono, so that its recording fails with that cause."""
+    for path in paths:
+        with contextlib.suppress(InputError):
+            if AudioFile.probe(folder / path).channels > 1:
+                return False
+    return True
+
+
+def _by_numbers(folder: Location, paths: set[str]) -> list[Entry]:
+    """Files whose names differ only in a channel number are one recording."""
+    entries = []
+    for pattern in (_TRACK, _MARKED, _IN_AN_ARRAY, _TASCAM, _CLOSING):
         for name, files in _groups(folder, paths, pattern).items():
             if len(files) > 1 or pattern is _CLOSING:
                 entries.append(_entry(folder, name, files, are_mono=pattern is not _TRACK))
                 paths -= {path for _, path in files}
-    entries += [_entry(folder, path.rpartition(".")[0], [(0, path)]) for path in paths]
-    return sorted(entries, key=lambda entry: entry.origin)
+    return entries + [_entry(folder, path.rpartition(".")[0], [(0, path)]) for path in paths]
 
 
 def _audio_files(paths: list[str], skipped: PassedOver) -> set[str]:

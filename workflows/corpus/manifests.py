@@ -35,6 +35,7 @@ def read_corpus(
     sources: SourcesAsked | None,
     *,
     group_channels: bool = False,
+    mono_folders: bool = False,
     allow_commands: bool = False,
     channels: str | Sequence[int] | None = None,
     start: float | str | None = None,
@@ -45,6 +46,7 @@ def read_corpus(
 ) -> list[Entry]:
     """The recordings of a folder or manifest. Those that give none of their own get the other arguments.
 
+    mono_folders: a folder of mono files is one recording, whatever they are called.
     takes_turns: the method can be guided, so that without a `guide` the supervisions of cuts serve as one,
         as do the segments of a Kaldi folder.
     needs_turns: it cannot do without.
@@ -57,7 +59,7 @@ def read_corpus(
     corpus = corpus / "wav.scp" if is_kaldi_folder else corpus
     manifest = ManifestFile(corpus, allow_commands)
     try:
-        listed = _read_folder(corpus, out, group_channels) if corpus.is_folder() else None
+        listed = _read_folder(corpus, out, group_channels, mono_folders) if corpus.is_folder() else None
     except OSError as error:
         raise InputError(f"{corpus}: cannot be read: {error.strerror}.") from error
     if listed:
@@ -143,9 +145,11 @@ def _completed(
     )
 
 
-def _read_folder(folder: Location, out: Location, group_channels: bool) -> list[Entry]:
+def _read_folder(folder: Location, out: Location, group_channels: bool, mono_folders: bool) -> list[Entry]:
     passed_over: PassedOver = defaultdict(list)
-    entries = read_folder(folder, out, group_channels=group_channels, passed_over=passed_over)
+    entries = read_folder(
+        folder, out, group_channels=group_channels, mono_folders=mono_folders, passed_over=passed_over
+    )
     for reason, paths in sorted(passed_over.items()):
         more = f" and {len(paths) - _NAMES_SHOWN} more" * (len(paths) > _NAMES_SHOWN)
         if names := ", ".join(sorted(paths)[:_NAMES_SHOWN]):

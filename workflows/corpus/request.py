@@ -60,7 +60,7 @@ class Request:
         cls,
         out: str | os.PathLike[str],
         recipe: Recipe,
-        format: str,
+        format: str | None,
         keep: str | None,
         keep_stages: bool,
         memory_limit: int | None,
@@ -70,7 +70,7 @@ class Request:
             raise unknown_name("value of keep", str(keep), ("all", "models"))
         if keep_stages and keep == "models":
             raise InputError("--keep-stages means --keep all. Give it or --keep models, not both.")
-        output = OutputFormat(format, recipe.reference_channel)
+        output = OutputFormat.of(format, recipe.reference_channel, of_tracks=recipe.gives_tracks)
         return cls(
             Location.of(out), recipe, output, keep_stages or keep == "all", memory_limit, keep == "models"
         )

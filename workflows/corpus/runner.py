@@ -62,7 +62,7 @@ def separate_corpus(
     end: float | str | None = None,
     group_channels: bool = False,
     allow_commands: bool = False,
-    format: str = "wav",
+    format: str | None = None,
     reference_channel: int | None = None,
     keep: Literal["all", "models"] | None = None,
     keep_stages: bool = False,
@@ -81,7 +81,7 @@ def separate_corpus(
     noise, rttm: also write each recording's noise.wav, and its speakers.rttm.
     group_channels: in a folder, take files such as a.CH1.wav and a.CH2.wav as one recording.
     allow_commands: run the shell commands that a Kaldi or Lhotse manifest holds.
-    format: "wav" (float), "flac" (24 bits), "wav16" or "flac16".
+    format: "wav" (float; the default, but tracks keep their depth), "wav24", "wav16", "flac" or "flac16".
     reference_channel: write each source at this microphone only, counted from 0.
     keep: leave each recording's stages.zarr, with "all" stages or only the "models". By default it goes.
     keep_stages: the same as `keep="all"`.
@@ -134,6 +134,7 @@ class CorpusRun:
         if recipe.needs_guide or not recipe.limits.needs_sources:
             sources = sources or 1  # No entry will need it.
         reading |= {"takes_turns": recipe.is_meeting, "needs_turns": recipe.needs_guide}
+        reading |= {"mono_folders": recipe.gives_tracks}
         entries = read_corpus(Location.of(corpus), request.out, sources, **reading)
         if not any(entry.guide for entry in entries):
             recipe.check_unguided()

@@ -18,8 +18,10 @@ from unbraid.workflows.inspection.pictures import catalogue, style
 from unbraid.workflows.inspection.references import Scored
 from unbraid.workflows.inspection.sound import Sound
 from unbraid.workflows.inspection.stored import StoredRun, StoredStage
+from unbraid.workflows.inspection.track_section import track_cards
 from unbraid.workflows.inspection.turn_section import turn_section
 from unbraid.workflows.inspection.view import View, alike
+from unbraid.workflows.io.result_file import has_tracks
 from unbraid.workflows.methods.registry import built_in_stages
 
 _MEDIA_BYTES = 14_000_000
@@ -121,9 +123,16 @@ def _of_stage(kind: catalogue.Kind, view: View) -> dict[str, Any]:
 def _heard(sound: Sound, page: Location | None) -> dict[str, Any]:
     """All that is made from the audio. A meeting's sources are mostly silent, so it is heard by its turns."""
     if sound.meeting:
-        return {"turns": turn_section(sound, sound.meeting, page), "players": [], "overview": []}
+        return {
+            "turns": turn_section(sound, sound.meeting, page),
+            "tracks": [],
+            "players": [],
+            "overview": [],
+        }
     overview = [_drawn(kind, sound) for kind in catalogue.OVERVIEW if kind.applies(sound)]
-    return {"turns": None, "players": _players(sound), "overview": overview}
+    if sound.sources and sound.run.result and has_tracks(sound.run.result):
+        return {"turns": None, "tracks": track_cards(sound), "players": [], "overview": overview}
+    return {"turns": None, "tracks": [], "players": _players(sound), "overview": overview}
 
 
 def _players(sound: Sound) -> list[dict[str, Any]]:

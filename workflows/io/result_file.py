@@ -23,3 +23,8 @@ def read_result(folder: Location) -> dict[str, Any] | None:
     except ValueError:
         return None
     return summary if isinstance(summary, dict) and "unbraid_version" in summary else None
+
+
+def has_tracks(summary: Mapping[str, Any]) -> bool:
+    """Whether the outputs that result.json lists are each one microphone's own talker."""
+    return any("own_channel" in source for source in summary["sources"])

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 from typing import Any
 
 from unbraid.pipeline import InputError, Pipeline, Stage
-from unbraid.stages import Dereverberate
+from unbraid.stages import Dereverberate, FindWearers
 from unbraid.stages.preparation import SurveyChannels
 from unbraid.stages.transform import AudioAsImages
 from unbraid.stages.variables import ACTIVE, FAULT, IMAGES
@@ -124,6 +124,10 @@ def _method(recipe: Recipe, sources: int, found: Found) -> list[Stage]:
         chain += preparing.clear_of([AudioAsImages()], _names(chain))
     if recipe.is_prepared:
         return chain
+    if found.spare:
+        chain = [
+            each.replace(ignored=found.spare) if isinstance(each, FindWearers) else each for each in chain
+        ]
     has_turns = recipe.kind == "tracks" and provides(chain, ACTIVE)
     return with_extras(chain, noise=recipe.noise, rttm=recipe.rttm and not has_turns)
 

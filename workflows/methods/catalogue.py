@@ -18,11 +18,26 @@ from unbraid.workflows.methods.online import online
 from unbraid.workflows.methods.refined import best, refined
 from unbraid.workflows.methods.tdoa import tdoa
 from unbraid.workflows.methods.tracking import tracking
+from unbraid.workflows.methods.tracks import tracks
 from unbraid.workflows.methods.wpe import wpe
 
 _METHODS: dict[str, Callable[..., list[Stage]]] = {
     method.__name__: method
-    for method in (refined, meeting, gss, mvdr, wpe, best, binwise, fullrank, rank1, tdoa, tracking, online)
+    for method in (
+        refined,
+        meeting,
+        gss,
+        tracks,
+        mvdr,
+        wpe,
+        best,
+        binwise,
+        fullrank,
+        rank1,
+        tdoa,
+        tracking,
+        online,
+    )
 }
 
 

@@ -25,6 +25,9 @@ class Found:
     partners: tuple[int, ...] = ()
     """For each channel, the kept one that is most like it."""
 
+    spare: tuple[int, ...] = ()
+    """The channels that hold nothing of their own throughout: dead, noise, a copy or a mix."""
+
     def method_channel(self, channel: int) -> int:
         """The number, among those that the method sees, of a channel or of the one most like it."""
         return self.kept.index(self.partners[channel]) if channel < len(self.partners) else channel

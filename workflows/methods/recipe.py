@@ -76,6 +76,10 @@ class Recipe:
                     "The meeting method always removes the noise, and writes none. Drop --noise."
                 )
             return replace(recipe, rttm=True)
+        if recipe.gives_tracks and (recipe.noise or recipe.reference_channel is not None):
+            raise InputError(
+                "Each track is its own microphone, with its room tone. Drop --noise and --reference-channel."
+            )
         if guided:
             raise InputError(f"A guide is for --method meeting, and {recipe.name} takes none.")
         return recipe
@@ -107,6 +111,11 @@ class Recipe:
     def is_meeting(self) -> bool:
         """Whether the output is each talker's turns, so that a guide can be followed."""
         return self.kind == "turns"
+
+    @property
+    def gives_tracks(self) -> bool:
+        """Whether each channel is one person's microphone, and has an output of its own."""
+        return self.kind == "tracks"
 
     @property
     def needs_guide(self) -> bool:

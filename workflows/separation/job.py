@@ -202,7 +202,13 @@ class Job:
         def observe(stages: Sequence[Stage]) -> Result:
             return self._observe(runner, planned.named(stages))
 
-        return prepare(observe, recording, sync=self.recipe.sync, screens=planned.screens)
+        return prepare(
+            observe,
+            recording,
+            sync=self.recipe.sync,
+            screens=planned.screens,
+            tracks=self.recipe.gives_tracks,
+        )
 
     @property
     def _known(self) -> Found:

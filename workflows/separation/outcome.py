@@ -20,11 +20,13 @@ from unbraid.workflows.io.audio.scan import Scan
 from unbraid.workflows.io.guides import RecordingGuide, rttm_text
 from unbraid.workflows.io.guides.turn import parse_name
 from unbraid.workflows.io.recording_ids import default_id
+from unbraid.workflows.io.track_names import track_names
 from unbraid.workflows.methods.recipe import Recipe
 from unbraid.workflows.separation.counting import Count
 from unbraid.workflows.separation.directions import NO_DIRECTIONS, Directions
 from unbraid.workflows.separation.preparation import Preparation
 from unbraid.workflows.separation.quality import Assessment, assess, sampled
+from unbraid.workflows.separation.wearers import wearer_warnings
 
 
 @dataclass(frozen=True)
@@ -63,9 +65,9 @@ class Outcome:
 
     @functools.cached_property
     def order(self) -> list[int]:
-        """The indices along `source`, by falling energy of the images, or as the guide lists its speakers."""
+        """The indices along `source`, by falling energy of the images, or as a guide or the channels are."""
         by_energy = np.argsort(-self._energies, kind="stable").tolist()
-        return sorted(by_energy) if self.guide else list(by_energy)
+        return sorted(by_energy) if self.guide or self.recipe.gives_tracks else list(by_energy)
 
     @functools.cached_property
     def beam_channel(self) -> int | None:
@@ -77,7 +79,7 @@ class Outcome:
     @functools.cached_property
     def assessment(self) -> Assessment:
         """The estimated quality of a separation."""
-        if self.recipe.kind == "audio":
+        if self.recipe.kind in ("audio", "tracks"):
             return Assessment(None)
         arrays = [self.result.array(IMAGES.name), self._mixture()]
         arrays += [self.result.array(BACKGROUND.name)] if self.has(BACKGROUND) else []
@@ -91,6 +93,11 @@ class Outcome:
         """Of a meeting's talkers, if the geometry tells them."""
         return Directions.of(self.result, self.plan.wiring.stages, self.order)
 
+    @functools.cached_property
+    def track_names(self) -> tuple[str, ...]:
+        """If the outputs are tracks, their names."""
+        return tuple(track_names(self.recording)) if self.recipe.gives_tracks else ()
+
     def warnings(self, reference: int | None = None) -> list[str]:
         """All of them, for outputs as heard at that microphone."""
         reference = reference if self.beam_channel is None else self.beam_channel
@@ -102,6 +109,8 @@ class Outcome:
             )
         if self.recipe.is_meeting and self.recipe.positions_in(self.recording) and not self.directions:
             doubts.append(NO_DIRECTIONS)
+        if self.recipe.gives_tracks:
+            doubts += wearer_warnings(self.result, self.track_names)
         doubts = [f"{self.recording.name}: {doubt}" for doubt in doubts]
         poor = self.scan.reference_warnings(reference) or self.prepared.reference_warnings(reference)
         late = (
@@ -116,9 +125,12 @@ class Outcome:
         if self.guide:
             return self.guide.within(self.prepared.samples / self.recording.sample_rate)
         active, rate = self.result.load(ACTIVE.name)[ACTIVE.name], self.recording.sample_rate
-        # A meeting's times count from the start of the file, so that they can be given back as a guide.
-        span = self.prepared.samples / rate, self.recording.start / rate * self.recipe.is_meeting
-        return turns.found_turns(name, active.values[self.order], active["time"].values, *span)
+        # These times count from the start of the file, so that they can be given back as a guide.
+        is_guide = self.recipe.is_meeting or self.recipe.gives_tracks
+        span = self.prepared.samples / rate, self.recording.start / rate * is_guide
+        return turns.found_turns(
+            name, active.values[self.order], active["time"].values, *span, names=self.track_names
+        )
 
     def dataset(self, name: str | None = None) -> xr.Dataset:
         """What `separate` returns. It reorders the result's own images, so nothing may read them later."""
@@ -144,7 +156,8 @@ class Outcome:
                 ordered[key] = "source", np.array([each[key] for each in talkers], float)
         if self.has(BACKGROUND):
             ordered[BACKGROUND.name].data = at_input_level(ordered[BACKGROUND.name].data, self.scan.exponent)
-        return ordered.assign_coords(speaker=("source", list(self.guide.speakers))) if self.guide else ordered
+        speakers = self.guide.speakers if self.guide else self.track_names
+        return ordered.assign_coords(speaker=("source", list(speakers))) if speakers else ordered
 
     def _mixture(self) -> Any:
         """The audio that the method saw; where that takes no more work, before its dereverberation."""

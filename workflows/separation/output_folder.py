@@ -34,6 +34,7 @@ from unbraid.workflows.separation.output_files import (
     remove_partial_files,
     remove_stale_outputs,
 )
+from unbraid.workflows.separation.track_files import TrackFile, track_files, write_tracks
 
 RESULT_VERSION = 1
 
@@ -105,8 +106,9 @@ def run_into(
 
 
 def as_written(output: OutputFormat, job: Job) -> OutputFormat:
-    """For checks and sizes: beams have one channel, whatever the options say."""
-    return replace(output, reference_channel=0) if job.gives(REFERENCE_CHANNEL) else output
+    """For checks and sizes: beams and tracks have one channel, whatever the options say."""
+    is_mono = job.gives(REFERENCE_CHANNEL) or job.recipe.gives_tracks
+    return replace(output, reference_channel=0) if is_mono else output
 
 
 def _asked(job: Job, output: OutputFormat, name: str) -> str:
@@ -120,6 +122,7 @@ def _asked(job: Job, output: OutputFormat, name: str) -> str:
         recipe.positions_in(recording),
         job.guide and job.guide.listed,
         *recipe.later_options,
+        *(repr(track) for track in _tracks(job, output)),
         # What was wrong with the guide may have been mended, or matched in another way, since.
         *((job.guide.recording, job.guide.warnings) if job.guide else ()),
     )
@@ -129,9 +132,16 @@ def _asked(job: Job, output: OutputFormat, name: str) -> str:
 def _check(own: OwnFiles, job: Job, output: OutputFormat) -> None:
     as_written(output, job).check(job.recording)
     needed = _audio_names(output, int(job.largest.sources or 0), noise=job.gives(BACKGROUND))
+    if job.recipe.gives_tracks:
+        needed = [track.path for track in _tracks(job, output)]
     needed += [SPEAKERS] * _writes_rttm(own.folder, job)
     needed += turns.paths_of(job.guide) if job.recipe.is_meeting else []
     check_replaceable(own, job.recording, needed)
+
+
+def _tracks(job: Job, output: OutputFormat) -> list[TrackFile]:
+    """The files of the tracks, if the outputs are such."""
+    return track_files(job.recording, output, sync=job.recipe.sync) if job.recipe.gives_tracks else []
 
 
 def _writes_rttm(folder: Location, job: Job) -> bool:
@@ -159,9 +169,13 @@ def _write(own: OwnFiles, job: Job, outcome: Outcome, output: OutputFormat, name
         check_replaceable(own, recording, turns.paths_of(outcome.turns(name)))
     signals = result.array(IMAGES.name), noise
     write = functools.partial(_write_images, *signals, order, own, [file.name for file in files])
-    gain, checksums = outcome.executor.call(
-        functools.partial(write, recording.sample_rate, outcome.scan.exponent, output)
-    )
+    scale = recording.sample_rate, outcome.scan.exponent
+    write = functools.partial(write, *scale, output)
+    if tracks := _tracks(job, output):
+        write = functools.partial(write_tracks, signals[0], tracks, own, *scale)
+        for source, track in zip(summary["sources"], tracks, strict=True):
+            source |= {"file": track.path, "speaker": track.name, "format": track.output.name}
+    gain, checksums = outcome.executor.call(write)
     if noise is not None:
         summary["noise"] = files[-1].name
     if job.recipe.rttm:

@@ -24,6 +24,10 @@ from unbraid.workflows.separation.screening import Findings
 
 # Seconds of a device that may be lacking or cut off under `sync`: before they are filled in; and in silence.
 _HARMLESS, _UNREMARKABLE = 0.001, 0.25
+_SUITS_TRACKS = (
+    "it looks like close microphones, with a talker of their own on each channel. --method tracks "
+    "suits them: it gives each one back without the others' voices."
+)
 
 
 @dataclass(frozen=True)
@@ -48,6 +52,7 @@ class Preparation:
         found = replace(found, preparing=self.before)
         if (findings := self.findings) is None:
             return found
+        found = replace(found, spare=tuple(np.flatnonzero(stages.is_spare(findings.faults)).tolist()))
         return replace(found, kept=findings.kept, filled=findings.filled, partners=findings.partners)
 
     def reference_warnings(self, channel: int | None) -> list[str]:
@@ -63,9 +68,14 @@ class Preparation:
         ]
 
 
-def prepare(run: Run, recording: Recording, *, sync: bool, screens: bool = True) -> Preparation:
-    """Measure the clocks and screen the channels of `recording`, by giving stages to `run`."""
-    screen = stages.ScreenChannels(enabled=screens)
+def prepare(
+    run: Run, recording: Recording, *, sync: bool, screens: bool = True, tracks: bool = False
+) -> Preparation:
+    """Measure the clocks and screen the channels of `recording`, by giving stages to `run`.
+
+    tracks: each channel is one person's microphone, and comes back as a track. So none is repaired.
+    """
+    screen = stages.ScreenChannels(enabled=screens, close=tracks)
     devices, rate, samples = devices_of(recording), recording.sample_rate, recording.samples
     survey = stages.SurveyChannels()
     observed: list[Stage] = []
@@ -103,7 +113,7 @@ def prepare(run: Run, recording: Recording, *, sync: bool, screens: bool = True)
     before, found = [*observed, *resampling], None
     if screen.enabled or absent:
         screening = [survey, screen.replace(absent=absent, in_step=in_step)]
-        found = Findings.read(run([*resampling, *screening]))
+        found = Findings.read(run([*resampling, *screening]), repair=not tracks)
         before += [stage for stage in screening if stage not in before] + found.repairing()
         summary["findings"] = found.summary(recording, samples)
         warnings += _gap_warnings(gaps, found, recording, sync)
@@ -111,12 +121,19 @@ def prepare(run: Run, recording: Recording, *, sync: bool, screens: bool = True)
             warnings.append(
                 f"{device.name} lacks the sound that it dropped. {found.remedy(device.channels[0])}"
             )
+    is_close = bool(found and found.is_close)
     if anchor:
-        warnings += _device_warnings(devices, anchor, found, samples, rate)
+        # Tracks need share no sound, unless their clocks are to be found from it.
+        related = (
+            [replace(each, clock=stages.Clock()) for each in devices] if tracks and not sync else devices
+        )
+        warnings += _device_warnings(related, anchor, found, samples, rate)
     if found and not (
         (found.faults == stages.Fault.UNRELATED).all() and not all(d.is_related for d in devices)
     ):
         warnings += found.warnings(recording, samples)
+    if is_close and not tracks:
+        warnings.append(_SUITS_TRACKS)
     channels = found.kept if found else tuple(range(recording.channels))
     summary["channels_used"] = [recording.selected[channel] for channel in channels]
     named = tuple(f"{recording.name}: {warning}" for warning in warnings)
@@ -157,6 +174,8 @@ def _device_warnings(
             yield (
                 f"{device.name} and {anchor.name} share no sound, so they are not one recording, "
                 "or they started more than 60 s apart."
+                + " Only close microphones with no bleed, as in a call, are meant to share none."
+                * bool(found and found.is_close)
             )
         if (outside := max(-start, 0) + max(stop - samples, 0)) > _UNREMARKABLE * rate:
             yield (

@@ -101,7 +101,7 @@ class Findings(Treatment):
         if channel not in self.kept:
             return f"It was left out of the separation; {_SWITCH} keeps it."
         if channel not in self.filled and self.is_close:
-            return "It may be one person's own microphone, so it was left as it is."
+            return "No other channel can stand in for a close microphone, so it was left as it is."
         if channel not in self.filled:
             return "Without it there are too few channels, so it was kept, and the separation will be poor."
         others = np.sum(self.faults[list(self.kept)] == 0, axis=0)[self.faults[channel] > 0]

@@ -11,6 +11,7 @@ alike in log magnitude and in phase. Gain control and noise suppression change t
 
 import numpy as np
 
+from unbraid.stages.numerics.gcc_phat import correlate, phase_transform
 from unbraid.stages.numerics.jit import Array
 
 _BAND = (200, 3800)
@@ -24,11 +25,11 @@ def lags(runs: Array, reference: int, sample_rate: float) -> Array:
     length = runs.shape[-1]
     hertz = np.fft.rfftfreq(length, 1 / sample_rate)
     spectra = np.fft.rfft(runs, norm="forward")[..., hertz < _BAND[1]]
-    spectra /= np.abs(spectra) + np.float32(1e-30)
+    spectra = phase_transform(spectra)
     spectra[..., : np.searchsorted(hertz, _BAND[0])] = 0
     most = min(round(_LONGEST_LAG * sample_rate), length // 3)
     shifts = np.arange(-most, most + 1)
-    correlation = np.abs(np.fft.irfft((spectra * spectra[reference].conj()).sum(axis=1), length)[:, shifts])
+    correlation = np.abs(correlate((spectra * spectra[reference].conj()).sum(axis=1), length)[:, shifts])
     peak = correlation.max(axis=1)
     near = correlation[:, np.abs(shifts) < 0.001 * sample_rate].max(axis=1)
     is_clear = (peak > 12 * np.median(correlation, axis=1)) & (peak > 2 * near)

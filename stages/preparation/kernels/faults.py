@@ -202,8 +202,11 @@ class Screening:
         array = np.setdiff1d(max(self._groups(_ALIKE), key=len, default=working), without)
         rest = np.setdiff1d(working, array)
         # A playback loopback has a voice of its own too, but nobody in the room answers it.
-        if len(array) > len(rest) and self.kinship[np.ix_(array, rest)].max(initial=0) <= _UNLIKE:
-            return self.wearers.are_close(array) or any(self.wearers.takes_turns(n, array) for n in rest)
+        if len(array) >= max(len(rest), 2) and self.kinship[np.ix_(array, rest)].max(initial=0) <= _UNLIKE:
+            is_close = self.wearers.are_close(array) or (
+                len(rest) == len(array) and self.wearers.are_close(rest)
+            )
+            return is_close or any(self.wearers.takes_turns(n, array) for n in rest)
         return self.wearers.are_close(working)
 
     def find_close_faults(self, is_known: bool) -> None:

@@ -54,26 +54,21 @@ def survey(audio: Array, tick: int, sample_rate: float) -> tuple[Array, ...]:
     changes = (roots / (means + np.float32(1e-18)) - 1) * weights
     likeness = np.rint(100 * _correlations(changes))
     sameness = np.floor(100 * np.abs(_correlations(slopes)) + 0.05)
-    voicing = _voicing(magnitude[..., low - 2 :], np.arange(low, high) * sample_rate / tick)
-    return (
-        np.where(moving, level, STILL),
-        tonality - 1.7,
-        likeness,
-        sameness,
-        np.rint(100 * voicing.clip(0, 1)),
-    )
+    voicing = voicing_of(magnitude**2, np.arange(2, high) * sample_rate / tick, decline=0.0175)
+    return np.where(moving, level, STILL), tonality - 1.7, likeness, sameness, voicing
 
 
-def _voicing(magnitude: Array, hertz: Array) -> Array:
-    """The peak of the autocorrelation among a voice's periods, from `magnitude` (..., frequency).
+def voicing_of(power: Array, hertz: Array, decline: float) -> Array:
+    """Per cent: the peak of the autocorrelation among a voice's periods, from `power` (..., frequency).
 
-    Noise stays below 0.5. Pre-emphasis keeps rumble from counting, and the Hann window's own decline with
-    the lag is partly made up for.
+    Noise stays below 50. Pre-emphasis keeps rumble from counting.
+    decline: seconds in which the window's own autocorrelation falls to 1 / e. That is made up for.
     """
-    low = hertz < _HIGHEST_HARMONIC
-    power = magnitude[..., low] ** 2 * hertz[low].astype(np.float32)
-    combs = np.cos(2 * np.pi * hertz[low, None] * _PERIODS) * np.exp((_PERIODS / 0.0175) ** 2)
-    return np.asarray((power @ combs.astype(np.float32)).max(axis=-1) / (power.sum(axis=-1) + 1e-30))
+    low = slice(*np.searchsorted(hertz, (_BAND[0], _HIGHEST_HARMONIC)))
+    emphasised = np.multiply(power[..., low], hertz[low].astype(np.float32), order="C")
+    combs = np.cos(2 * np.pi * hertz[low, None] * _PERIODS) * np.exp((_PERIODS / decline) ** 2)
+    peak = (emphasised @ combs.astype(np.float32)).max(axis=-1) / (emphasised.sum(axis=-1) + 1e-30)
+    return np.asarray(np.rint(100 * peak.clip(0, 1)))
 
 
 def _correlations(values: Array) -> Array:

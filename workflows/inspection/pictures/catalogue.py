@@ -20,6 +20,7 @@ from unbraid.workflows.inspection.pictures import (
     seats,
     spatial,
     style,
+    tracks,
     turns,
 )
 from unbraid.workflows.inspection.sound import Sound
@@ -129,11 +130,19 @@ _OF_PREPARATION = (
     Kind(
         "channels",
         "Each channel's level, and its faults",
-        "All rows should rise and fall together. Hatched stretches were found faulty.",
+        "In an array, all rows should rise and fall together. Hatched stretches were found faulty.",
         lambda view: (
             view.provides("fault", "channel", "tick") and view.has("channel_level", "channel", "tick")
         ),
         preparation.channels,
+    ),
+    Kind(
+        "bleed",
+        "Bleed between the tracks",
+        "Each wearer's level in the other microphones, with the gains taken out. An empty column is a wearer "
+        "who was not heard, or who reaches no other microphone.",
+        lambda view: view.provides("coupling", "octave", "source", "other_source"),
+        tracks.bleed,
     ),
     Kind(
         "offsets",

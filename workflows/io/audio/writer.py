@@ -8,7 +8,7 @@ import contextlib
 import shutil
 import struct
 import tempfile
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Mapping
 from typing import IO, Any
 
 import numpy as np
@@ -20,18 +20,31 @@ from unbraid.pipeline.variable import Array
 SIGNATURE = b"Separated by unbraid"
 """Stands in the header of every audio file that unbraid writes."""
 
+Notes = Mapping[bytes, bytes] | None
+"""Further chunks by name, each of an even length."""
+
 _RIFF_LIMIT = 2**32 - 1
+_WIDTHS = {"float32": 4, "int24": 3, "int16": 2}
 
 
 @contextlib.contextmanager
 def wav_writer(
-    file: Location, sample_rate: int, channels: int, samples: int, dtype: str = "float32"
+    file: Location, sample_rate: int, channels: int, samples: int, dtype: str = "float32", notes: Notes = None
 ) -> Iterator[Callable[[Array], object]]:
-    """A function that appends a block (channel, sample). The file appears only once it is whole."""
-    stored = np.dtype(dtype).newbyteorder("<")
+    """A function that appends a block (channel, sample). The file appears only once it is whole.
+
+    dtype: "float32", "int16", or "int24" for the top three bytes of int32 blocks.
+    """
+    stored = np.dtype("int32" if dtype == "int24" else dtype).newbyteorder("<")
+
+    def encoded(block: Array) -> Array:
+        content = np.stack(list(block), axis=1, dtype=stored).reshape(-1, 1).view(np.uint8)
+        return np.ascontiguousarray(content[:, -_WIDTHS[dtype] :]).ravel()
+
     with file.writing(durable=True) as stream:
-        stream.write(wav_header(sample_rate, channels, samples, dtype))
-        yield lambda block: stream.write(np.stack(list(block), axis=1, dtype=stored).data.cast("B"))
+        stream.write(wav_header(sample_rate, channels, samples, dtype, notes))
+        yield lambda block: stream.write(encoded(block).data)
+        stream.write(b"\0" * (samples * channels * _WIDTHS[dtype] % 2))
 
 
 @contextlib.contextmanager
@@ -78,9 +91,9 @@ class _Watched:
             self.error = self.error or error
 
 
-def wav_header(sample_rate: int, channels: int, samples: int, dtype: str) -> bytes:
-    """All that precedes float32 or int16 samples: RIFF, or RF64 past 4 GiB."""
-    width, is_float = np.dtype(dtype).itemsize, dtype == "float32"
+def wav_header(sample_rate: int, channels: int, samples: int, dtype: str, notes: Notes = None) -> bytes:
+    """All that precedes the samples: RIFF, or RF64 past 4 GiB."""
+    width, is_float = _WIDTHS[dtype], dtype == "float32"
     frame, size = channels * width, samples * channels * width
     form = struct.pack(
         "<HHIIHH", 3 if is_float else 1, channels, sample_rate, sample_rate * frame, frame, 8 * width
@@ -88,7 +101,8 @@ def wav_header(sample_rate: int, channels: int, samples: int, dtype: str) -> byt
     chunks = _chunk(b"fmt ", form + (b"\0\0" if is_float else b""))
     chunks += _chunk(b"fact", struct.pack("<I", min(samples, _RIFF_LIMIT))) if is_float else b""
     chunks += _chunk(b"LIST", b"INFO" + _chunk(b"ISFT", SIGNATURE + b"\0\0"))
-    total = 4 + len(chunks) + 8 + size
+    chunks += b"".join(_chunk(name, content) for name, content in (notes or {}).items())
+    total = 4 + len(chunks) + 8 + size + size % 2
     if total <= _RIFF_LIMIT:
         return b"RIFF" + struct.pack("<I", total) + b"WAVE" + chunks + b"data" + struct.pack("<I", size)
     sizes = _chunk(b"ds64", struct.pack("<QQQI", total + 36, size, samples, 0))
