@@ -49,4 +49,4 @@ def _as_heard(sound: Sound, samples: int) -> np.ndarray | None:
             heard[channel] = 0
             if is_inside.any():
                 heard[channel, is_inside] = sound.audio.at(channel, wanted[is_inside])
-    return np.nan_to_num(heard)
+    return np.asarray(np.nan_to_num(heard))

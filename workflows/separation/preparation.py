@@ -119,7 +119,7 @@ def prepare(
         warnings += _gap_warnings(gaps, found, recording, sync)
         for device in dict.fromkeys(device for device, _, _ in lost):
             warnings.append(
-                f"{device.name} lacks the sound that it dropped. {found.remedy(device.channels[0])}"
+                f"{device.name} lacks the sound that it dropped. {found.remedy(device.channels[0], optional=not sync)}"
             )
     is_close = bool(found and found.is_close)
     if anchor:
@@ -150,7 +150,7 @@ def _gap_warnings(
     gaps: list[tuple[Device, int, int]], found: Findings, recording: Recording, sync: bool
 ) -> Iterator[str]:
     for device, start, stop in gaps:
-        remedy, rate = found.remedy(device.channels[0]), recording.sample_rate
+        remedy, rate = found.remedy(device.channels[0], optional=not sync), recording.sample_rate
         since, until = ((recording.start + each) / rate for each in (start, stop))
         if not sync:
             yield (

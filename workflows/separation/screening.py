@@ -13,8 +13,6 @@ from unbraid.stages.variables import CHANNEL_LAG, CLOSE, FAULT, KINSHIP, ORIGINA
 from unbraid.workflows.io.audio.recording import Recording
 
 _LISTED = 100
-_SWITCH = "--set screen.enabled=false"
-_UNDO = f"{_SWITCH} leaves it alone"
 
 _WHAT = {
     Fault.SILENT: "is silent{when} (a dead microphone?)",
@@ -96,18 +94,20 @@ class Findings(Treatment):
                 remedy = self.remedy(channel)
                 yield f"channel {numbers[channel] + 1} {what}. {remedy} (Channels count from 1 here.)"
 
-    def remedy(self, channel: int) -> str:
-        """A sentence on what was done with a faulty channel."""
-        if channel not in self.kept:
-            return f"It was left out of the separation; {_SWITCH} keeps it."
-        if channel not in self.filled and self.is_close:
-            return "No other channel can stand in for a close microphone, so it was left as it is."
-        if channel not in self.filled:
+    def remedy(self, channel: int, *, optional: bool = True) -> str:
+        """A sentence on what was done with a faulty channel. optional: turning screening off would undo it."""
+        if channel in self.kept and channel not in self.filled:
+            if self.is_close:
+                return "No other channel can stand in for a close microphone, so it was left as it is."
             return "Without it there are too few channels, so it was kept, and the separation will be poor."
         others = np.sum(self.faults[list(self.kept)] == 0, axis=0)[self.faults[channel] > 0]
-        if others.max() < 2:
-            return f"That was filled in from one other channel, so expect little separation there; {_UNDO}."
-        return f"For the separation, that was filled in from the other channels; {_UNDO}."
+        if channel not in self.kept:
+            done = "It was left out of the separation."
+        elif others.max() < 2:
+            done = "That was filled in from one other channel, so expect little separation there."
+        else:
+            done = "For the separation, that was filled in from the other channels."
+        return done + " --set screen.enabled=false turns this off." * optional
 
     def _each(self, recording: Recording, samples: int) -> Iterator[tuple[int, Fault, Array]]:
         """Each channel and kind of fault, with its times (run, 2) in seconds of the whole file."""

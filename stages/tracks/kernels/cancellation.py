@@ -18,7 +18,7 @@ from unbraid.stages.tracks.kernels.bands import TINY, Bands
 from unbraid.stages.transform.kernels.fourier import Framing, istft, stft
 
 TAPS = 4
-TAP_SHARES = np.float32(0.5 ** np.arange(TAPS) / np.sum(0.5 ** np.arange(TAPS)))
+TAP_SHARES = np.array([8, 4, 2, 1], np.float32) / 15
 """a_l of the equations."""
 _ROUNDS = 3
 _LEFT_BY_A_ROUND = 0.15

@@ -91,13 +91,13 @@ def _add_guests(bleed: Array, sounding: Array, level: Array, in_band: Array, kno
     channels, frames = level.shape
     # A guest is about as loud as the other wearers are in a channel.
     loudest = known.voice + np.minimum(speech_level(known.coupling).max(axis=1) + 15, -4)
-    is_loud = sum_nearby(np.float32(level > loudest[:, None])[None], 0, 1)[0] > 0
+    is_loud = sum_nearby((level > loudest[:, None]).astype(np.float32)[None], 0, 1)[0] > 0
     even = np.where(is_loud | (known.twin[:, None] >= 0), np.inf, level - known.gain[:, None])
     roots = in_band**0.25
     changes = roots * (2 * _REACH + 1) / (sum_nearby(roots, 0, _REACH) + TINY) - 1
     # People who laugh together share a rhythm, but not their harmonics.
     changes -= sum_nearby(changes, _REACH, 0) / (2 * _REACH + 1)
-    gains = np.float32(10 ** (known.gain / 10))
+    gains = 10 ** (known.gain / 10)
     for c in range(channels):
         # The faintest witness is the least likely to hold a sound of its own wearer, unless it hears nothing.
         witnesses = np.where((np.arange(channels) == c)[:, None] | (even < even[c] - 9), np.inf, even)
