@@ -118,9 +118,8 @@ def prepare(
         summary["findings"] = found.summary(recording, samples)
         warnings += _gap_warnings(gaps, found, recording, sync)
         for device in dict.fromkeys(device for device, _, _ in lost):
-            warnings.append(
-                f"{device.name} lacks the sound that it dropped. {found.remedy(device.channels[0], optional=not sync)}"
-            )
+            remedy = found.remedy(device.channels[0], optional=not sync)
+            warnings.append(f"{device.name} lacks the sound that it dropped. {remedy}")
     is_close = bool(found and found.is_close)
     if anchor:
         # Tracks need share no sound, unless their clocks are to be found from it.

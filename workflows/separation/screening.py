@@ -95,7 +95,7 @@ class Findings(Treatment):
                 yield f"channel {numbers[channel] + 1} {what}. {remedy} (Channels count from 1 here.)"
 
     def remedy(self, channel: int, *, optional: bool = True) -> str:
-        """A sentence on what was done with a faulty channel. optional: turning screening off would undo it."""
+        """A sentence on what was done with a faulty channel. optional: screening's switch would undo it."""
         if channel in self.kept and channel not in self.filled:
             if self.is_close:
                 return "No other channel can stand in for a close microphone, so it was left as it is."

@@ -241,7 +241,11 @@ class Screening:
 
     def _find_dropout(self, channel: int, listening: Array) -> None:
         """A gate or a codec silences a channel whenever its wearer is `listening`. A fault does so seldom."""
-        gaps = [(a, b) for a, b in runs_of(self.still[channel]) if listening[a:b].any()]
+        gaps = [
+            (a, b)
+            for a, b in runs_of(self.still[channel])
+            if listening[a:b].any() and not self.faults[channel, a:b].any()
+        ]
         below = self.wearers.peak[channel] - self.level[channel, listening]
         heard = (below > _DROWNING) & (below < 60)
         if len(gaps) <= 3 and heard.sum() >= max(10, 0.3 * len(heard)):
