@@ -93,8 +93,10 @@ class _GuidedWindows(LocalMixture):
         band = slice(0, bins_below(_MODELLED, framing, rate))
         start, guide = active, widened(active, self.slack * rate / framing.hop)
         if stray:
-            always = np.ones((1, len(centres)), bool)
-            start, guide = np.vstack([start, always]), np.vstack([guide, np.float32(stray) * always])
+            # Under two talkers this class would take the points that they share, so it is kept out there.
+            overlap = np.minimum(guide.sum(axis=0) - guide.max(axis=0), 1)
+            start = np.vstack([start, np.ones(len(centres), bool)])
+            guide = np.vstack([guide, np.float32(stray) * (1 - overlap)])
         patches, posterior = fit_local_mixture(
             low_spectrum(AUDIO.array(data), piece.first("sample"), framing, frames, band),
             rate / framing.length,
@@ -119,13 +121,13 @@ class ClassifyTurns(_GuidedWindows):
     iterations: of EM, each on every other frame. By default from 12 for up to four channels down to 6
         for seven or more, whose points say more clearly where they come from.
     slack: seconds by which a turn may reach past its stated edges.
-    stray: how likely loud sound that is nobody's, such as clatter, is beside a talker in their turn. It has a
+    stray: how likely loud sound that is nobody's, such as clatter, is beside a lone talker. It has a
         class of its own, apart from the steady noise. 0 leaves that out.
     """
 
     context: Annotated[float, Between(0.1, 60)] = 2.0
     iterations: Annotated[int, Between(2, 1000)] | None = None  # type: ignore[assignment]
-    stray: Annotated[float, Between(0, 1)] = 0.3
+    stray: Annotated[float, Between(0, 1)] = 0.2
 
     requires = (AUDIO, ACTIVE)
     provides = (POSTERIOR,)

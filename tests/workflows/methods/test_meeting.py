@@ -68,7 +68,7 @@ def test_a_rough_guide_that_misses_a_turn_will_do(talk):
 
 
 def test_blind_turns_are_clean(talk):
-    assert_separated(run(blind(3), talk[0]).values, talk, 9)
+    assert_separated(run(blind(3), talk[0]).values, talk, 10)
 
 
 def test_the_result_does_not_depend_on_where_the_work_is_cut(monkeypatch):
