@@ -5,11 +5,12 @@ from unbraid.pipeline.parameters import Between
 from unbraid.pipeline.pipeline import Pipeline
 from unbraid.pipeline.progress import Progress
 from unbraid.pipeline.result import Result
-from unbraid.pipeline.stage import Piece, Stage
+from unbraid.pipeline.stage import Flow, Piece, Stage
 from unbraid.pipeline.variable import Variable
 
 __all__ = [
     "Between",
+    "Flow",
     "InputError",
     "Piece",
     "Pipeline",

@@ -3,8 +3,8 @@
 import functools
 import inspect
 import os
-from collections.abc import Collection, Hashable, Mapping
-from dataclasses import dataclass, replace
+from collections.abc import Callable, Collection, Hashable, Mapping
+from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Any, ClassVar, Self
 
@@ -32,11 +32,23 @@ class Piece:
     """The indices of the inputs that were read for it."""
     sizes: Mapping[Hashable, int]
     """The sizes of the whole inputs."""
+    carried: dict[str, Any] = field(default_factory=dict)
+    """For a stage that `carries`: whatever it left here in the piece before."""
 
     def first(self, dim: str) -> int:
         """The index, in the whole inputs, at which the piece's inputs start along `dim`."""
         read = self.window.get(dim, slice(0, None))
         return int(read.start if isinstance(read, slice) else read[0])
+
+
+@dataclass(frozen=True)
+class Flow:
+    """A causal stage at work on a stream."""
+
+    advance: Callable[[Mapping[str, Array]], Mapping[str, Array]]
+    """From the new part of each input to that of each output, by name and in `order`. Parts may be empty."""
+    latency: int = 0
+    """The most samples by which it holds its outputs back."""
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -55,6 +67,8 @@ class StageProtocol:
     """Raise it when the same parameters give another result, so that stored results are not reused."""
     footprint: ClassVar[float] = 3.0
     """Peak memory of a task, as a multiple of the bytes of its inputs and outputs."""
+    carries: ClassVar[bool] = False
+    """Its pieces run in order, and hand on a state in `Piece.carried`. An interrupted one starts again."""
 
     _has_own_code: ClassVar[bool] = False
     """Set for a user's class, so that the store does not take it for a built-in one of the same name."""
@@ -123,6 +137,10 @@ class StageProtocol:
             return outputs
         inner = {self.split: slice(piece.span.start - read.start, piece.span.stop - read.start)}
         return {name: output.isel(inner) for name, output in outputs.items()}
+
+    def stream(self, outline: xr.Dataset) -> Flow | None:
+        """For a causal stage with a memory, a fresh one for a stream. `outline` is that of one second."""
+        return None
 
     def inverse(self) -> "StageProtocol | None":
         """For a transform, the stage that turns its outputs back into its inputs.

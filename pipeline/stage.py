@@ -5,9 +5,9 @@ from dataclasses import dataclass, replace
 import xarray as xr
 
 from unbraid.pipeline.execution import call
-from unbraid.pipeline.protocol import Axes, Outputs, Piece, StageProtocol, Window
+from unbraid.pipeline.protocol import Axes, Flow, Outputs, Piece, StageProtocol, Window
 
-__all__ = ["Axes", "Outputs", "Piece", "Stage", "Window"]
+__all__ = ["Axes", "Flow", "Outputs", "Piece", "Stage", "Window"]
 
 
 @dataclass(frozen=True, kw_only=True)

@@ -87,3 +87,16 @@ def toy_answer(data, factor=2.0, reach=2):
     """The `total` of `toy_pipeline`."""
     rows = factor * data["grid"].values
     return np.array([np.convolve(row, np.ones(2 * reach + 1), "same").sum() for row in rows], np.float32)
+
+
+STEP, SO_FAR = Variable("step", ("time",), "float64"), Variable("total", ("time",), "float64")
+
+
+@dataclass(frozen=True, kw_only=True)
+class RunningTotal(Stage):
+    requires, provides, split, carries = (STEP,), (SO_FAR,), "time", True
+
+    def compute_piece(self, data, piece):
+        totals = piece.carried.get("total", 0.0) + STEP.array(data).cumsum()
+        piece.carried["total"] = totals[-1]
+        return self.label(totals)

@@ -170,7 +170,8 @@ class Checkpoints(Home):
             return Work(len(_spans(step, self.groups[step.name])), [])
         spans = _spans(step, group) if group else []
         missing = [span for span in spans if span.start not in intact]
-        if not group or (missing and spans[0].stop > step.longest_piece):
+        # The state that a stage carries from piece to piece is not stored, so it must start again.
+        if not group or (missing and (step.stage.carries or spans[0].stop > step.longest_piece)):
             group = self.store.begin(self.entries[step.name], step.made, step.chunks)
             group.write_labels(step.made)
             spans = missing = step.spans(step.piece)

@@ -7,7 +7,7 @@ import bisect
 import functools
 import uuid
 from collections.abc import Callable, Iterable, Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 from unbraid.pipeline.execution.executor import Graph, Key
@@ -41,6 +41,8 @@ class GraphBuilder:
     """Tasks read what is in `arrays` from there, once it is written. All else flows along the edges."""
 
     arrays: Arrays = field(default_factory=dict)
+    is_local: bool = False
+    """Every task will run once, in this process."""
     graph: Graph = field(default_factory=dict)
     token: str = field(default_factory=lambda: uuid.uuid4().hex)
     _making: dict[tuple[str, str], _Making] = field(default_factory=dict)
@@ -52,8 +54,12 @@ class GraphBuilder:
         """A task for each span."""
         name = "+".join(each.name for each in (*step.fused, step))
         keys = [self.key(name, number) for number in range(len(spans))]
-        for key, span in zip(keys, spans, strict=True):
-            self.graph[key] = self._task(step.parts(span), step.sources, target)
+        for number, span in enumerate(spans):
+            task, needed = self._task(step.parts(span), step.sources, target)
+            if step.stage.carries and number:
+                task = replace(task, before=len(needed), runs_once=self.is_local)
+                needed.append(keys[number - 1])
+            self.graph[keys[number]] = task, needed
         self.declare(step.name, step.made.variables, step.stage.split, spans, keys)
         return keys
 

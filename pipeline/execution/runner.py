@@ -136,7 +136,7 @@ class Runner:
         store_input = home.prepare_input(plan)
         at_hand = set(home.arrays)
         work = home.prepare(steps)
-        builder = GraphBuilder(dict(home.arrays))
+        builder = GraphBuilder(dict(home.arrays), is_local=not self.executor.client)
         tasks: dict[Key, tuple[Step | None, slice]] = {}
         if store_input:
             tasks[builder.add_whole(INPUT, plan.layouts[INPUT].variables, store_input)] = None, slice(0, 1)

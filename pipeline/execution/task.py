@@ -1,5 +1,6 @@
 """The work on one piece of one stage, with the stages that are fused into it: read, compute, check, write."""
 
+import copy
 import time
 from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
@@ -31,6 +32,8 @@ class Done:
     sums: Mapping[str, Sums] = field(default_factory=dict)
     seconds: Mapping[str, tuple[float, float]] = field(default_factory=dict)
     """By stage, the time that it took, and the share of that which went to compiling."""
+    carried: dict[str, Any] = field(default_factory=dict)
+    """What a stage that `carries` hands to its next piece."""
 
 
 class Target(Protocol):
@@ -60,13 +63,19 @@ class Task:
     arrays: Arrays
     inflows: tuple[Inflow, ...] = ()
     target: Target | None = None
+    before: int | None = None
+    """For a stage that `carries`, the place of its last piece among the values that the task is given."""
+    runs_once: bool = False
+    """It runs in this process, and only once, so that it may use up the state that it is handed."""
 
     def __call__(self, upstream: list[Done]) -> Done:
         last = self.parts[-1]
         indices = {variable.name: index_of(variable, last.produced) for variable in last.made.variables}
         # A cluster runs a task again if its value was lost with a worker, although its piece was not.
-        if self.target and (sums := self.target.finished(indices)):
+        if self.target and not last.stage.carries and (sums := self.target.finished(indices)):
             return Done(sums=sums)
+        carried = {} if self.before is None else upstream[self.before].carried
+        carried = carried if self.runs_once else copy.deepcopy(carried)
         arrays = {provider: dict(own) for provider, own in self.arrays.items()}
         for inflow in self.inflows:
             variable = inflow.output.variable
@@ -78,7 +87,7 @@ class Task:
         last_read = last_reads(self.parts)
         for number, part in enumerate(self.parts):
             name, started, compiled = part.stage.name, time.perf_counter(), compile_seconds()
-            done = Done(_compute(part, arrays))
+            done = Done(_compute(part, arrays, carried if part is last else {}))
             if part is not last:
                 _hand_on(part, done.arrays, arrays.setdefault(name, {}))
                 arrays = {key: own for key, own in arrays.items() if last_read.get(key, 0) > number}
@@ -87,7 +96,7 @@ class Task:
                 done = Done(sums=self.target.write({k: (indices[k], v) for k, v in done.arrays.items()}))
             spent, compiling = seconds.get(name, (0.0, 0.0))
             seconds[name] = spent + time.perf_counter() - started, compiling + compile_seconds() - compiled
-        return replace(done, seconds=seconds)
+        return replace(done, seconds=seconds, carried=carried)
 
 
 def _pieces(variable: Variable, dim: str | None, pieces: list[tuple[slice, Array]]) -> Pieces:
@@ -101,7 +110,7 @@ def _hand_on(part: Part, made: Mapping[str, Array], held: dict[str, Pieces]) -> 
         held[variable.name] = _pieces(variable, part.stage.split, pieces)
 
 
-def _compute(part: Part, arrays: Arrays) -> dict[str, Array]:
+def _compute(part: Part, arrays: Arrays, carried: dict[str, Any]) -> dict[str, Array]:
     """The part's outputs, bare and in memory order."""
 
     def read(output: Output) -> Array:
@@ -110,7 +119,7 @@ def _compute(part: Part, arrays: Arrays) -> dict[str, Array]:
 
     data = part.given.dataset(_resolve(link, *map(read, link.outputs)) for link in part.links)
     try:
-        outputs = part.stage.compute_piece(data, part.piece)
+        outputs = part.stage.compute_piece(data, replace(part.piece, carried=carried))
     except Exception as error:
         error.add_note(f"In stage {part.stage.name}.")
         raise

@@ -11,6 +11,7 @@ from unbraid.pipeline.planning.identity import (
 from unbraid.pipeline.planning.layout import Axis, Index, Layout, index_of, selected_shape, take
 from unbraid.pipeline.planning.plan import BASE_MEMORY, Budget, Keep, Plan, make_plan
 from unbraid.pipeline.planning.scope import BEFORE, INPUT, Output, Scope
+from unbraid.pipeline.planning.steps import Step
 from unbraid.pipeline.planning.wiring import Wiring, wire
 
 __all__ = [
@@ -26,6 +27,7 @@ __all__ = [
     "Output",
     "Plan",
     "Scope",
+    "Step",
     "Wiring",
     "defaults_of",
     "digest",

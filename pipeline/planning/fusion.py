@@ -26,6 +26,7 @@ def fuse(steps: Sequence[Step], kept: Collection[str], *, read_again: bool = Fal
         step.streamed = (
             step.name not in kept
             and step.stage.split in ALONG_TIME
+            and not step.stage.carries
             and bool(readers)
             and all(_reads_a_part(reader, step) for reader in readers)
             and (not is_repeated or _is_bulky(step))
