@@ -230,18 +230,35 @@ def _seats(data: Path, setting: Setting, microphones: np.ndarray, rng: np.random
     from rooms import around, room_responses
 
     *size, t60 = setting.room
-    centre = np.array([size[0] / 2, size[1] / 2, 0.8]) + rng.uniform(-0.2, 0.2, 3) * [1, 1, 0]
-    # A line of microphones cannot tell its front from its back.
-    first, arc = (15, 150) if setting.array in ("pair", "line4") else (rng.uniform(0, 360), 360)
-    azimuths = first + (rng.permutation(count) + 0.5 + rng.uniform(-0.25, 0.25, count)) * arc / count
-    heads = around(centre, azimuths, rng.uniform(1.0, min(2.0, min(size[:2]) / 2 - 0.5), count))
-    heads[:, 2] = rng.uniform(1.1, 1.3, count)
+    centre, heads = _heads(setting, rng)
     steps = np.linspace(-SWAY / 2, SWAY / 2, SWAY_STEPS) if setting.sway else np.zeros(1)
     places = np.concatenate([around(head, np.full(len(steps), rng.uniform(0, 180)), steps) for head in heads])
     responses = room_responses(
         size=size, t60=t60, microphones=centre + microphones, positions=places, rate=RATE
     )
     return np.split(responses[..., : round(1.1 * t60 * RATE)].astype(np.float32), count)
+
+
+def _heads(setting: Setting, rng: np.random.Generator) -> tuple[np.ndarray, np.ndarray]:
+    """The middle of the array, and that of each seat (seat, 3), in a simulated room."""
+    from rooms import around
+
+    size, count = setting.room[:3], setting.talkers + setting.movers
+    centre = np.array([size[0] / 2, size[1] / 2, 0.8]) + rng.uniform(-0.2, 0.2, 3) * [1, 1, 0]
+    # A line of microphones cannot tell its front from its back.
+    first, arc = (15, 150) if setting.array in ("pair", "line4") else (rng.uniform(0, 360), 360)
+    azimuths = first + (rng.permutation(count) + 0.5 + rng.uniform(-0.25, 0.25, count)) * arc / count
+    heads = around(centre, azimuths, rng.uniform(1.0, min(2.0, min(size[:2]) / 2 - 0.5), count))
+    heads[:, 2] = rng.uniform(1.1, 1.3, count)
+    return centre, heads
+
+
+def seat_azimuths(half: str, name: str, seed: int = 0) -> np.ndarray | None:
+    """Degrees, of each talker's seat and then of the movers' second ones. None in a measured room."""
+    if isinstance((setting := SETTINGS[half][name]).room, int):
+        return None
+    centre, heads = _heads(setting, np.random.default_rng([HALVES.index(half), seed, *name.encode()]))
+    return np.degrees(np.arctan2(*(heads - centre).T[1::-1]))
 
 
 def _arrival(response: np.ndarray) -> int:

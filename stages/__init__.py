@@ -41,6 +41,8 @@ from unbraid.stages.filtering.noise import MeasureFloor, MeasureNoise, SeparateN
 from unbraid.stages.filtering.reference import ChooseReference, ChooseTalkerChannels, MeasureOctaves
 from unbraid.stages.filtering.refilter import Refilter
 from unbraid.stages.filtering.wiener import WienerFilter
+from unbraid.stages.live.locate_holders import LocateHolders
+from unbraid.stages.live.separate_live import JoinHops, SeparateLive
 from unbraid.stages.localisation.classify_diffuse import ClassifyInDiffuseNoise
 from unbraid.stages.localisation.fit_delays import FitDelays
 from unbraid.stages.localisation.instant_delays import InstantDelays
@@ -94,9 +96,11 @@ __all__ = [
     "GuidedMixture",
     "InstantDelays",
     "InverseSTFT",
+    "JoinHops",
     "JoinSeats",
     "LearnCovariances",
     "LocalPrior",
+    "LocateHolders",
     "LocateOnsets",
     "LocateTalkers",
     "LocateTurns",
@@ -123,6 +127,7 @@ __all__ = [
     "RefineBins",
     "RemoveBleed",
     "Resynthesize",
+    "SeparateLive",
     "SeparateNoise",
     "ShareOut",
     "StartFromMixing",

@@ -210,6 +210,16 @@ CHANNEL_ADVANTAGE = _variable(
 )
 ACTIVE_CELLS = _variable("active_cells", "source cell", "bool", "1", "`active`, to be read beside a spectrum")
 
+# A live separation works in hops of 16 ms (`time`, s). A `source` is an output, which talkers take and leave.
+OUTPUT_HOPS = _variable(
+    "output_hops", "source hop_sample time", "float32", "full scale", "each hop's samples"
+)
+HOLDER = _variable("holder", "source time", "int32", "1", "the talker who holds the output, or -1")
+HOLDER_DELAY = _variable(
+    "holder_delay", "source channel time", "float32", "s", "that talker's arrival less the mean one, or NaN"
+)
+CHANNEL_IN_USE = _variable("channel_in_use", "channel time", "bool", "1", "the microphone works")
+
 # Screening measures each channel in steps of 32 ms (`tick`), and compares channels over a longer `stretch`.
 TICK_LEVEL = _variable(
     "tick_level", "stretch channel stretch_tick", "float32", "dB", "level; -1000 where constant"

@@ -1,5 +1,6 @@
 """Separation of plane waves whose delays change over time."""
 
+from collections.abc import Mapping
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Annotated
@@ -7,7 +8,7 @@ from typing import Annotated
 import xarray as xr
 
 from unbraid.pipeline import Between, InputError, Stage
-from unbraid.pipeline.stage import Outputs
+from unbraid.pipeline.stage import Flow, Outputs
 from unbraid.pipeline.variable import Array
 from unbraid.stages.localisation.geometry import check_microphones
 from unbraid.stages.localisation.kernels.plane_waves import demix
@@ -49,6 +50,15 @@ class DemixDelays(Stage):
     def compute(self, data: xr.Dataset) -> Outputs:
         spectrum, delays = SPECTRUM.array(data), DELAY_TRACK.array(data).T
         return self.label(self.demix(spectrum, bin_width(data), delays, data.sizes["channel"]))
+
+    def stream(self, outline: xr.Dataset) -> Flow:
+        # A stream that wants only the first microphone says so, which saves the work on the others.
+        step, heard_at = bin_width(outline), outline.attrs.get("heard_at") or outline.sizes["channel"]
+
+        def advance(new: Mapping[str, Array]) -> dict[str, Array]:
+            return {SEPARATED.name: self.demix(new[SPECTRUM.name], step, new[DELAY_TRACK.name].T, heard_at)}
+
+        return Flow(advance)
 
     def demix(self, spectrum: Array, step: float, delays: Array, heard_at: int) -> Array:
         """On bare arrays, as a stream needs it."""

@@ -7,7 +7,7 @@ import numpy as np
 import xarray as xr
 
 from unbraid.pipeline import Between, Piece, Stage
-from unbraid.pipeline.stage import Axes, Outputs, Window
+from unbraid.pipeline.stage import Axes, Flow, Outputs, Window
 from unbraid.stages.filtering.kernels.hearing import OCTAVES, clarity_by_channel, octave_powers
 from unbraid.stages.transform.stft import sample_rate_of
 from unbraid.stages.transform.windows import cell_axis, cells_at, check_channels, clipped
@@ -45,6 +45,9 @@ class ChooseReference(Stage):
 
     def compute_piece(self, data: xr.Dataset, piece: Piece) -> Outputs:
         return self.label(np.asarray(self.channel, np.int16))
+
+    def stream(self, outline: xr.Dataset) -> Flow:
+        return Flow(lambda _: {REFERENCE_CHANNEL.name: np.asarray(self.channel, np.int16)})
 
 
 @dataclass(frozen=True, kw_only=True)

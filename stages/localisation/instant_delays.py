@@ -1,5 +1,6 @@
 """Delays at single points of the spectrum."""
 
+from collections.abc import Mapping
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Annotated
@@ -7,7 +8,7 @@ from typing import Annotated
 import xarray as xr
 
 from unbraid.pipeline import Between, InputError, Stage
-from unbraid.pipeline.stage import Axes, Outputs
+from unbraid.pipeline.stage import Axes, Flow, Outputs
 from unbraid.pipeline.variable import Array
 from unbraid.stages.localisation.geometry import check_microphones
 from unbraid.stages.localisation.kernels.instant_delays import instant_delays, usable_bins
@@ -50,6 +51,15 @@ class InstantDelays(Stage):
 
     def compute(self, data: xr.Dataset) -> Outputs:
         return self.label(*(part.T for part in self.estimate(SPECTRUM.array(data), bin_width(data))))
+
+    def stream(self, outline: xr.Dataset) -> Flow:
+        step = bin_width(outline)
+
+        def advance(new: Mapping[str, Array]) -> dict[str, Array]:
+            parts = self.estimate(new[SPECTRUM.name], step)
+            return {variable.name: part.T for variable, part in zip(self.provides, parts, strict=True)}
+
+        return Flow(advance)
 
     def estimate(self, spectrum: Array, step: float) -> tuple[Array, Array, Array]:
         """On bare arrays, as a stream needs it."""

@@ -1,5 +1,6 @@
 """Causal tracking of the sources' delays over time."""
 
+from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Annotated
 
@@ -8,7 +9,8 @@ import xarray as xr
 
 import unbraid.stages.variables as v
 from unbraid.pipeline import Between, InputError, Stage
-from unbraid.pipeline.stage import Axes, Outputs
+from unbraid.pipeline.stage import Axes, Flow, Outputs
+from unbraid.pipeline.variable import Array
 from unbraid.stages.localisation.kernels.delay_tracking import DelayTracker
 from unbraid.stages.localisation.line_array import Line
 from unbraid.stages.transform.stft import framing_of, sample_rate_of
@@ -64,6 +66,18 @@ class TrackDelays(Stage):
             [np.median(d[on] if on.any() else d) for d, on in zip(tracks.T, active.T, strict=True)]
         )
         return self.label(tracks.T, active.T, delay, Line.of(self.microphones, self.name).degrees(delay))
+
+    def stream(self, outline: xr.Dataset) -> Flow:
+        tracker = self.tracker(outline.sizes["estimate"], framing_of(outline).hop / sample_rate_of(outline))
+        line = Line.of(self.microphones, self.name)
+
+        def advance(new: Mapping[str, Array]) -> dict[str, Array]:
+            tracks, active = tracker.advance(*(new[variable.name].T for variable in self.requires))
+            # The direction is given for each new frame or, if there is none, as it stands.
+            directions = line.degrees(tracks.T.astype(np.float64) if len(tracks) else tracker.delays[:, None])
+            return {v.DELAY_TRACK.name: tracks.T, v.ACTIVE.name: active.T, v.DIRECTION.name: directions}
+
+        return Flow(advance)
 
     def tracker(self, estimates: int, hop: float) -> DelayTracker:
         """The state that a stream carries from block to block. `hop` is in seconds."""

@@ -1,5 +1,6 @@
 """Into the time-frequency domain, and back."""
 
+from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Annotated, Literal
 
@@ -7,8 +8,9 @@ import numpy as np
 import xarray as xr
 
 from unbraid.pipeline import Between, InputError, Piece, Stage
-from unbraid.pipeline.stage import Axes, Outputs, Window
+from unbraid.pipeline.stage import Axes, Flow, Outputs, Window
 from unbraid.pipeline.variable import Array, labelled
+from unbraid.stages.transform.kernels.flowing import Analysis, Synthesis
 from unbraid.stages.transform.kernels.fourier import Framing, istft, stft
 from unbraid.stages.variables import AUDIO, IMAGES, SEPARATED, SPECTRUM
 
@@ -55,6 +57,10 @@ class STFT(Stage):
             stft(AUDIO.array(data), piece.first("sample"), self.framing(data), piece.span, plain=True)
         )
 
+    def stream(self, outline: xr.Dataset) -> Flow:
+        analysis = Analysis(self.framing(outline), outline.sizes["channel"])
+        return Flow(lambda new: {SPECTRUM.name: analysis(new[AUDIO.name]).transpose(2, 0, 1).copy()})
+
 
 @dataclass(frozen=True, kw_only=True)
 class InverseSTFT(Stage):
@@ -86,6 +92,19 @@ class InverseSTFT(Stage):
         bins, *leading, frames = spectra.shape
         signals = istft(spectra.reshape(bins, -1, frames), piece.first("time"), framing_of(data), piece.span)
         return self.label(signals.reshape(*leading, -1))
+
+    def stream(self, outline: xr.Dataset) -> Flow:
+        framing = framing_of(outline)
+        synthesis, lead_in = Synthesis(framing), framing.length - framing.hop
+
+        def advance(new: Mapping[str, Array]) -> dict[str, Array]:
+            nonlocal lead_in  # Output still to come that lies before the first sample.
+            signals = synthesis(np.moveaxis(new[self.requires[0].name], 0, -1))
+            skipped = min(lead_in, signals.shape[-1])
+            lead_in -= skipped
+            return {self.provides[0].name: signals[..., skipped:]}
+
+        return Flow(advance, framing.length - 1)
 
 
 @dataclass(frozen=True, kw_only=True)

@@ -4,12 +4,14 @@ This module imports none of them, so that the command's help can list them at on
 """
 
 DEFAULT = "refined"
+STREAM_DEFAULT, STREAM_DEFAULT_WITH_GEOMETRY = "live", "online"
 
 METHODS = {
     "refined": "Clustering refined across frequency, then full-rank Wiener filters.",
     "meeting": "Hours of conversation to each talker's turns, blind or with --guide; one channel.",
     "gss": "Guided source separation as published; it needs --guide (Boeddeker et al.).",
     "tracks": "A close microphone for each talker, to clean tracks; it needs no --sources.",
+    "live": "A conversation as it happens, on any array; --sources outputs of one channel.",
     "mvdr": "Beams from the masks of refined, for speech recognition; one output channel.",
     "wpe": "Dereverberation alone, of every channel; it needs no --sources (Nakatani et al.).",
     "best": "Refined with more rounds and passes: better, and several times slower.",

@@ -65,6 +65,8 @@ def assemble(recipe: Recipe, sources: SourcesAsked | None, found: Found) -> Asse
     looks = not (recipe.is_prepared or provides(method, FAULT))
     added = {preparing.free_name(name, taken) for name in (preparing.NAMES if looks else ["screen"])}
     of_preparation, settings = _split(recipe.settings, added)
+    if recipe.kind == "held":  # A repair looks ahead, so the samples would no longer be the stream's.
+        of_preparation = {f"{preparing.free_name('screen', taken)}.enabled": False} | of_preparation
     dereverb = looks and recipe.dereverb and not any(isinstance(stage, Dereverberate) for stage in method)
     screen, dereverberate = preparing.set_up(of_preparation, taken, dereverb=dereverb)
     screens = looks and bool(screen.parameters["enabled"])
@@ -128,7 +130,7 @@ def _method(recipe: Recipe, sources: int, found: Found) -> list[Stage]:
         chain = [
             each.replace(ignored=found.spare) if isinstance(each, FindWearers) else each for each in chain
         ]
-    has_turns = recipe.kind == "tracks" and provides(chain, ACTIVE)
+    has_turns = recipe.kind in ("tracks", "held") and provides(chain, ACTIVE)
     return with_extras(chain, noise=recipe.noise, rttm=recipe.rttm and not has_turns)
 
 

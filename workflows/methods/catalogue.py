@@ -12,6 +12,7 @@ from unbraid.workflows.methods.binwise import binwise
 from unbraid.workflows.methods.covariance_models import fullrank, rank1
 from unbraid.workflows.methods.gss import gss
 from unbraid.workflows.methods.kinds import LIMITS, kind_of
+from unbraid.workflows.methods.live import live
 from unbraid.workflows.methods.meeting import meeting
 from unbraid.workflows.methods.mvdr import mvdr
 from unbraid.workflows.methods.online import online
@@ -28,6 +29,7 @@ _METHODS: dict[str, Callable[..., list[Stage]]] = {
         meeting,
         gss,
         tracks,
+        live,
         mvdr,
         wpe,
         best,

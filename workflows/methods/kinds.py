@@ -8,11 +8,20 @@ from unbraid.pipeline import Stage, Variable
 from unbraid.pipeline.planning import Keep
 from unbraid.stages import CountTalkers
 from unbraid.stages.transform import AudioAsImages
-from unbraid.stages.variables import ACTIVE, AUDIO, IMAGES, MAX_SOURCES, OWN_CHANNEL, REFERENCE_CHANNEL
+from unbraid.stages.variables import (
+    ACTIVE,
+    AUDIO,
+    HOLDER,
+    IMAGES,
+    MAX_SOURCES,
+    OWN_CHANNEL,
+    REFERENCE_CHANNEL,
+)
 from unbraid.workflows.io.audio.recording import CHANNELS
 
-Kind = Literal["images", "turns", "tracks", "audio"]
-"""Each source throughout; each talker's turns; each microphone's own talker; or the recording, improved."""
+Kind = Literal["images", "turns", "tracks", "held", "audio"]
+"""Each source throughout; each talker's turns; each microphone's own talker; outputs that talkers take and
+leave, as on a stream; or the recording, improved."""
 
 
 @dataclass(frozen=True)
@@ -31,6 +40,7 @@ LIMITS: dict[Kind, Limits] = {
     "images": Limits(sources=MAX_SOURCES, channels=16),
     "turns": Limits(sources=CountTalkers().most, channels=CHANNELS[1]),
     "tracks": Limits(sources=16, channels=16, needs_sources=False, keep="models"),
+    "held": Limits(sources=16, channels=16, keep="models"),
     "audio": Limits(sources=1, channels=CHANNELS[1], needs_sources=False),
 }
 
@@ -39,6 +49,8 @@ def kind_of(stages: Sequence[Stage]) -> Kind:
     """Turns are images at a reference channel whose making depends on who speaks when."""
     if provides(stages, OWN_CHANNEL):
         return "tracks"
+    if provides(stages, HOLDER):
+        return "held"
     if not provides(stages, IMAGES):
         return "audio" if provides(stages[-1:], AUDIO) else "images"
     separating = up_to_the_images(stages)

@@ -22,6 +22,7 @@ from unbraid.workflows.io.guides.turn import parse_name
 from unbraid.workflows.io.recording_ids import default_id
 from unbraid.workflows.io.track_names import track_names
 from unbraid.workflows.methods.recipe import Recipe
+from unbraid.workflows.separation import held_outputs
 from unbraid.workflows.separation.counting import Count
 from unbraid.workflows.separation.directions import NO_DIRECTIONS, Directions
 from unbraid.workflows.separation.preparation import Preparation
@@ -65,9 +66,9 @@ class Outcome:
 
     @functools.cached_property
     def order(self) -> list[int]:
-        """The indices along `source`, by falling energy of the images, or as a guide or the channels are."""
+        """The indices along `source`, by falling energy, or as a guide, the channels or a stream are."""
         by_energy = np.argsort(-self._energies, kind="stable").tolist()
-        return sorted(by_energy) if self.guide or self.recipe.gives_tracks else list(by_energy)
+        return sorted(by_energy) if self.guide or self.recipe.kind in ("tracks", "held") else list(by_energy)
 
     @functools.cached_property
     def beam_channel(self) -> int | None:
@@ -79,7 +80,7 @@ class Outcome:
     @functools.cached_property
     def assessment(self) -> Assessment:
         """The estimated quality of a separation."""
-        if self.recipe.kind in ("audio", "tracks"):
+        if self.recipe.kind in ("audio", "tracks", "held"):
             return Assessment(None)
         arrays = [self.result.array(IMAGES.name), self._mixture()]
         arrays += [self.result.array(BACKGROUND.name)] if self.has(BACKGROUND) else []
@@ -111,6 +112,8 @@ class Outcome:
             doubts.append(NO_DIRECTIONS)
         if self.recipe.gives_tracks:
             doubts += wearer_warnings(self.result, self.track_names)
+        if self.recipe.kind == "held":
+            doubts += held_outputs.doubts(self.result, self.recording)
         doubts = [f"{self.recording.name}: {doubt}" for doubt in doubts]
         poor = self.scan.reference_warnings(reference) or self.prepared.reference_warnings(reference)
         late = (

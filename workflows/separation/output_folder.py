@@ -227,8 +227,6 @@ def _write_turns(
     summary |= {"guide": {"digest": outcome.guide.listed}} if outcome.guide else {}
     for source, speaker in zip(summary["sources"], found.speakers, strict=True):
         source["speaker"] = speaker
-    for number, source in enumerate(summary["sources"]):
-        source |= directions.of_talker(number) if directions else {}
     return written.checksums
 
 
@@ -287,6 +285,7 @@ def _summary(outcome: Outcome, files: Sequence[Location]) -> dict[str, Any]:
         "sources": [
             {"file": file.name, "index": index}
             | {name: values[index].item() for name, values in found.items()}
-            for file, index in zip(files, outcome.order, strict=True)
+            | (outcome.directions.of_talker(number) if outcome.directions else {})
+            for number, (file, index) in enumerate(zip(files, outcome.order, strict=True))
         ],
     }

@@ -1,48 +1,54 @@
-"""The `online` method, block by block."""
+"""Separation of audio as it arrives, by any method whose stages are causal."""
 
+import math
 import numbers
+import os
 import warnings
-from collections.abc import Mapping
-from typing import Any, TypeVar
+from collections.abc import Iterable, Mapping
+from typing import Any
 
 import numpy as np
-import xarray as xr
 from numpy.typing import ArrayLike
 
-from unbraid import stages
-from unbraid.pipeline import InputError, Stage
-from unbraid.pipeline.execution import Executor, make_budget
-from unbraid.pipeline.planning import Axis, Layout, make_plan
+from unbraid.pipeline import InputError, Pipeline
+from unbraid.pipeline.execution import Executor, make_budget, reuse_freed_memory, single_threaded_blas
+from unbraid.pipeline.planning import Axis, Layout, Plan, make_plan
 from unbraid.pipeline.variable import Array
-from unbraid.stages.localisation import Line
-from unbraid.stages.variables import AUDIO
+from unbraid.stages.variables import ACTIVE, AUDIO, CHANNEL_IN_USE, IMAGES, Positions
 from unbraid.workflows.io.audio.recording import CHANNELS, SAMPLE_RATES
 from unbraid.workflows.io.geometry import geometry_warnings
+from unbraid.workflows.io.selection import MOST_FILE_CHANNELS, parse_channels
+from unbraid.workflows.methods import STREAM_DEFAULT, STREAM_DEFAULT_WITH_GEOMETRY
 from unbraid.workflows.methods.assembly import assemble
 from unbraid.workflows.methods.found import Found
-from unbraid.workflows.methods.kinds import LIMITS
 from unbraid.workflows.methods.recipe import Recipe
+from unbraid.workflows.separation.events import DIRECTIONS, Event, Events
+from unbraid.workflows.separation.flows import Flows
+from unbraid.workflows.separation.held_outputs import channel_changes
 
-Kind = TypeVar("Kind", bound=Stage)
-
-# Frames in one step, so that the working memory does not grow with the block.
-_BATCH = 32
+# Seconds in one step, so that the working memory does not grow with the block.
+_BATCH = 0.7
 # Far above any audio, and low enough that no sum over a frame overflows float32.
 _LOUDEST = 1e25
 
 
 class Stream:
-    """Separates audio as it arrives, in constant memory, with the `online` method.
+    """Separates audio as it arrives, in constant memory.
 
-    sources: how many there are; at most `channels`.
+    sources: the number of outputs. For `online`, how many sources there are; at most the channels in use.
     channels, sample_rate: of the input; the rate in Hz.
+    method: "live", "online", or a `Pipeline` of causal stages. By default "online" if the geometry is given,
+        and otherwise "live".
+    workflow: or a TOML file that lists such stages.
+    select: the channels to use, counted from 0, as a list or as text such as "1-4". By default all.
     spacing: metres between neighbouring microphones in a line.
     microphones: or their positions: rows of x, y, z in metres, as an array or a CSV or JSON file.
-    settings: parameters of the method to change, as in `{"demix.shrinkage": 0}`.
-    images: return each source as heard at every microphone. If false, at the first only, which is faster.
+    settings: parameters of the method to change, as in `{"live.latency": 0.1}`.
+    images: return each source at every microphone, if the method gives that. If false, at the first only.
 
     The results of `process` and then `flush`, end to end, are as long as the input and in step with it. They
-    do not depend on the sizes of the blocks, and equal those of `separate` but for the order of the sources.
+    do not depend on the sizes of the blocks. They equal those of `separate`: bit for bit under `live`, and
+    under `online` but for rounding and the order of the sources.
     """
 
     def __init__(
@@ -51,42 +57,56 @@ class Stream:
         sources: int,
         channels: int,
         sample_rate: float,
+        method: str | Pipeline | None = None,
+        workflow: str | os.PathLike[str] | None = None,
+        select: str | Iterable[int] | None = None,
         spacing: float | None = None,
         microphones: Any = None,
         settings: Mapping[str, Any] | None = None,
         images: bool = True,
     ) -> None:
-        _check_range("number of channels", channels, numbers.Integral, CHANNELS[0], LIMITS["images"].channels)
+        _check_range("number of channels", channels, numbers.Integral, CHANNELS[0], MOST_FILE_CHANNELS)
         _check_range("sample rate in Hz", sample_rate, numbers.Real, *SAMPLE_RATES)
-        recipe = Recipe.of(
-            method="online", settings=settings, spacing=spacing, microphones=microphones, is_prepared=True
-        )
-        method = assemble(recipe, sources, Found(recipe.positions(channels))).stages
-        for warning in geometry_warnings(recipe.positions(channels)):
+        self._rate, self._channels, self._heard_at = sample_rate, channels, None if images else 1
+        self._selected = _selected(select, channels)
+        if is_chosen_here := method is None and workflow is None:
+            method = (
+                STREAM_DEFAULT if spacing is None and microphones is None else STREAM_DEFAULT_WITH_GEOMETRY
+            )
+        options = {"workflow": workflow, "settings": settings, "spacing": spacing, "microphones": microphones}
+        recipe = Recipe.of(method=method, is_prepared=True, **options)
+        positions = self._positions(recipe)
+        try:
+            self._plan = self._planned(recipe, sources, positions)
+        except InputError as error:
+            if is_chosen_here and positions:
+                raise InputError(f"{error} For any array, give --method {STREAM_DEFAULT}.") from error
+            raise
+        for warning in geometry_warnings(positions):
             warnings.warn(warning, stacklevel=2)
-        attrs = {"sample_rate": sample_rate}
-        second = Layout((AUDIO,), {"channel": Axis(channels), "sample": Axis(round(sample_rate))}, attrs)
-        make_plan(method, second, make_budget(Executor(), None, stored=False))  # Every stage's checks.
-
-        self._framing = _one(stages.STFT, method).framing(xr.Dataset(attrs=attrs))
-        self._instant = _one(stages.InstantDelays, method)
-        self._track = _one(stages.TrackDelays, method)
-        self._demix = _one(stages.DemixDelays, method)
-        self._line = Line.of(self._track.microphones, self._track.name)
-        self._analysis, self._synthesis = self._framing.analysis_window(), self._framing.synthesis_window()
-        self._rate, self._channels, self._shape = sample_rate, channels, (sources, channels if images else 1)
+        self._events: list[Event] = []
         self._restart()
         self.flush()  # Loads the kernels now, so that the first block is not late.
 
     @property
     def latency(self) -> int:
-        """The most samples by which the output lags the input: one frame, less one."""
-        return self._framing.length - 1
+        """The most samples by which the output lags the input."""
+        return self._flows.latency
 
     @property
     def direction_deg(self) -> Array:
-        """Each source's present direction, from the axis from the first microphone to the second."""
-        return self._line.degrees(self._tracker.delays)
+        """Each output's present direction, as in `events`. NaN where none is known."""
+        return self._directions.copy()
+
+    @property
+    def events(self) -> list[Event]:
+        """What changed in the samples that the last `process` or `flush` returned, in order of time.
+
+        Each has `time` (seconds from the first sample), `output` (from 0) and `active`. Under `live`,
+        `talker` numbers whoever holds the output, and the geometry adds `azimuth_deg`, from the x axis toward
+        the y axis. `online` gives `direction_deg`, from the axis from the first microphone to the second.
+        """
+        return self._events
 
     def process(self, block: ArrayLike) -> Array:
         """Take `block` (channel, sample), of any length, and return what is ready (source, channel, sample).
@@ -94,24 +114,49 @@ class Stream:
         A block that is refused with `InputError` leaves the stream as it was.
         """
         samples = self._checked(block)
-        self._owed += samples.shape[1]
+        self._taken += samples.shape[1]
         finished = self._advance(samples)
-        self._owed -= finished.shape[-1]
+        self._given += finished.shape[-1]
         return finished
 
     def flush(self) -> Array:
         """End the input: return the samples that are still owed, and start afresh for another."""
-        rest = self._advance(np.zeros((self._channels, self._framing.length), np.float32))[..., : self._owed]
+        end, silence = self._taken / self._rate, np.zeros((len(self._selected), self.latency + 1), np.float32)
+        rest = self._advance(silence, end)[..., : self._taken - self._given]
+        events = self._events + (self._changes.ending(end) if self._changes else [])
         self._restart()
+        self._events = events
         return rest
 
+    def _positions(self, recipe: Recipe) -> Positions | None:
+        """Those of the selected channels. A list may be of these, or of all."""
+        if recipe.microphones and len(recipe.microphones) == self._channels != len(self._selected):
+            return tuple(recipe.microphones[channel] for channel in self._selected)
+        return recipe.positions(len(self._selected))
+
+    def _planned(self, recipe: Recipe, sources: int, positions: Positions | None) -> Plan:
+        """The plan for a second of audio, which makes every stage's checks and gives its shapes."""
+        if (count := len(self._selected)) > recipe.limits.channels:
+            raise InputError(
+                f"{count} channels, and the limit is {recipe.limits.channels}. Choose with --select."
+            )
+        _check_range("number of sources", sources, numbers.Integral, 1, recipe.limits.sources)
+        stages = assemble(recipe, sources, Found(positions)).stages
+        attrs = {"sample_rate": self._rate, "heard_at": self._heard_at}
+        second = Layout((AUDIO,), {"channel": Axis(count), "sample": Axis(round(self._rate))}, attrs)
+        plan = make_plan(stages, second, make_budget(Executor(), None, stored=False))
+        if IMAGES not in [output.variable for output in plan.current]:
+            raise InputError(f"The stages never provide {IMAGES}. End them with InverseSTFT, or in audio.")
+        return plan
+
     def _restart(self) -> None:
-        overlap = self._framing.length - self._framing.hop
-        self._tracker = self._track.tracker(self._instant.estimates, self._framing.hop / self._rate)
-        self._waiting = np.zeros((self._channels, overlap), np.float32)  # The start of the next frame.
-        self._tail = np.zeros((*self._shape, overlap), np.float32)  # Output that later frames will add to.
-        self._lead_in = overlap  # Output still to come that lies before the first sample.
-        self._owed = 0
+        self._flows, self._taken, self._given = Flows(self._plan), 0, 0
+        layouts = {output.variable.name: self._plan.layouts[output.provider] for output in self._plan.current}
+        times = layouts[ACTIVE.name].axes["time"].values if ACTIVE.name in layouts else None
+        self._changes = None if times is None else Events(float(times[0]), float(times[1] - times[0]))
+        self._in_use = np.ones((len(self._selected), 1), bool)
+        self._directions = np.full(layouts[IMAGES.name].axes["source"].size, np.nan)
+        self._advance(np.zeros((len(self._selected), 0), np.float32))
 
     def _checked(self, block: ArrayLike) -> Array:
         samples = np.asarray(block)
@@ -119,47 +164,42 @@ class Stream:
             raise InputError(f"A block must have the shape ({self._channels}, samples), not {samples.shape}.")
         if samples.dtype.kind != "f":
             raise InputError(f"A block must hold floats, with 1 for full scale, not {samples.dtype}.")
+        samples = samples[self._selected]
         if not float(np.abs(samples).max(initial=0)) <= _LOUDEST:
             raise InputError(f"The audio holds NaN, or values beyond {_LOUDEST:g} times full scale.")
         return samples.astype(np.float32, copy=False)
 
-    def _advance(self, samples: Array) -> Array:
-        """The output that `samples` complete."""
-        length, hop = self._framing.length, self._framing.hop
-        pieces = [self._tail[..., :0]]
-        for first in range(0, samples.shape[1], _BATCH * hop):
-            audio = np.concatenate([self._waiting, samples[:, first : first + _BATCH * hop]], axis=1)
-            starts = range(0, audio.shape[1] - length + 1, hop)
-            if starts:
-                frames = np.stack([audio[:, start : start + length] for start in starts], axis=1)
-                pieces.append(self._overlap_add(self._separate(frames)))
-            self._waiting = audio[:, len(starts) * hop :]
-        finished = np.concatenate(pieces, axis=-1)
-        skipped = min(self._lead_in, finished.shape[-1])
-        self._lead_in -= skipped
-        return finished[..., skipped:]
+    def _advance(self, samples: Array, end: float = math.inf) -> Array:
+        """The output that `samples` complete. Nothing happens after the time `end`."""
+        pieces, batch = [], round(_BATCH * self._rate)
+        self._events = []
+        reuse_freed_memory()
+        with single_threaded_blas():  # As for a file: the number of threads can change the rounding.
+            for first in range(0, max(samples.shape[1], 1), batch):
+                new = self._flows.advance(samples[:, first : first + batch])
+                pieces.append(new[IMAGES.name][:, : self._heard_at])
+                self._events += self._changes.of(new, end) if self._changes else []
+                for directions in (new[name] for name in DIRECTIONS if name in new and new[name].size):
+                    self._directions = directions[:, -1]
+                if CHANNEL_IN_USE.name in new:
+                    self._warn_of_channels(new[CHANNEL_IN_USE.name])
+        return np.concatenate(pieces, axis=-1)
 
-    def _separate(self, frames: Array) -> Array:
-        """Windowed frames (source, channel, time, sample) of the sources, from (channel, time, sample)."""
-        from scipy.fft import irfft, rfft
-
-        step = self._rate / self._framing.length
-        spectrum = np.ascontiguousarray(rfft(frames * self._analysis).transpose(2, 0, 1))
-        delays, _ = self._tracker.advance(*self._instant.estimate(spectrum, step))
-        separated = self._demix.demix(spectrum, step, delays, self._shape[1])
-        return np.asarray(irfft(separated.transpose(1, 2, 3, 0), self._framing.length) * self._synthesis)
-
-    def _overlap_add(self, frames: Array) -> Array:
-        hop, count = self._framing.hop, frames.shape[2]
-        audio = np.concatenate([self._tail, np.zeros((*self._shape, count * hop), np.float32)], axis=-1)
-        for t in range(count):
-            audio[..., t * hop : t * hop + self._framing.length] += frames[:, :, t]
-        self._tail = audio[..., count * hop :]
-        return audio[..., : count * hop]
+    def _warn_of_channels(self, in_use: Array) -> None:
+        """The words hold no time, since Python remembers each distinct warning for good."""
+        states = np.concatenate([self._in_use, in_use], axis=1)
+        self._in_use = states[:, -1:]
+        for _, change in channel_changes(states, self._selected):
+            warnings.warn(f"The stream's {change}.", stacklevel=4)
 
 
-def _one(kind: type[Kind], method: list[Stage]) -> Kind:
-    return next(stage for stage in method if isinstance(stage, kind))
+def _selected(select: str | Iterable[int] | None, channels: int) -> list[int]:
+    selected = list(range(channels) if select is None else parse_channels(select))
+    if max(selected) >= channels:
+        raise InputError(
+            f"There is no channel {max(selected)} to select: they count from 0 to {channels - 1}."
+        )
+    return selected
 
 
 def _check_range(name: str, value: Any, kind: type, lowest: int, highest: int) -> None:

@@ -27,6 +27,7 @@ PICTURES = {
     "fullrank": {"unaligned", "aligned", "model_phase", "convergence"},
     "tdoa": {"bin_delays", "convergence"},
     "tracking": {"cells", "tracks", "level_tracks"},
+    "live": {"holders", "holder_delays"},
     "online": {"instant_delays", "delay_tracks"},
 }
 
@@ -122,7 +123,9 @@ def test_each_method_gets_its_pictures(cli, visit, mixture, tmp_path, method):
     assert cli("inspect", out, "--report", tmp_path / "page.html").exit_code == 0
     page = visit(tmp_path / "page.html", players=3)
     shown = page.locator("[data-picture]").evaluate_all("all => all.map((one) => one.dataset.picture)")
-    assert set(shown) >= PICTURES[method] | {"activity", "level", "classes"}
+    assert set(shown) >= PICTURES[method] | {"activity"} | (
+        {"level", "classes"} if method != "live" else set()
+    )
     assert method == "mvdr" or set(shown) >= {"phase", "directions"}  # A beam has one channel.
     assert shown.count("aligned") <= 2
     assert page.locator("h1").text_content() == recording.name

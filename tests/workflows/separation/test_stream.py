@@ -109,7 +109,9 @@ def test_memory_does_not_grow(scene):
     assert held[1] > 0 and held[-1] - held[1] < 20_000
 
 
-@pytest.mark.parametrize("change", [{"sources": 4}, {"spacing": None}, {"channels": 1}, {"sample_rate": 16}])
+@pytest.mark.parametrize(
+    "change", [{"sources": 4}, {"spacing": None, "method": "online"}, {"channels": 1}, {"sample_rate": 16}]
+)
 def test_refuses_what_cannot_work(change):
     with pytest.raises(InputError):
         Stream(**OPTIONS | change)

@@ -15,6 +15,7 @@ from unbraid.workflows.inspection.pictures import (
     counting,
     direct_sound,
     generic,
+    held_outputs,
     preparation,
     recording,
     seats,
@@ -236,7 +237,10 @@ _OF_MEETINGS = (
         "active",
         "Who speaks when",
         "The turns, over the whole recording.",
-        lambda view: view.provides("active", ALIGNED, "time") and "delay_track" not in view.stage.variables,
+        lambda view: (
+            view.provides("active", ALIGNED, "time")
+            and not {"delay_track", "holder"} & view.stage.variables.keys()
+        ),
         functools.partial(generic.lanes, name="active"),
     ),
 )
@@ -282,6 +286,24 @@ OF_STAGES = (
     *_OF_PREPARATION,
     *_OF_DIRECT_SOUND,
     *_OF_MEETINGS,
+    Kind(
+        "holders",
+        "Who holds which output",
+        "A number marks where a talker takes an output. A lane with several was shared, or its talker "
+        "changed places while silent.",
+        lambda view: view.provides("holder", ALIGNED, "time") and view.provides("active", ALIGNED, "time"),
+        held_outputs.holders,
+    ),
+    Kind(
+        "holder_delays",
+        "Where each output's talker is",
+        "A talker who sits makes a level line, and one who walks a sloping one. Lines that meet may be told "
+        "apart by other microphones.",
+        lambda view: (
+            view.provides("holder_delay", ALIGNED, "channel", "time") and view.has("active", ALIGNED, "time")
+        ),
+        held_outputs.places,
+    ),
     Kind(
         "onsets",
         "Where each onset comes from",

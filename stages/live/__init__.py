@@ -1,0 +1,1 @@
+"""Causal separation of a meeting: dereverberation, tracking, masks and beams, block by block."""
