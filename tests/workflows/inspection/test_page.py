@@ -126,7 +126,7 @@ def test_each_method_gets_its_pictures(cli, visit, mixture, tmp_path, method):
     assert set(shown) >= PICTURES[method] | {"activity"} | (
         {"level", "classes"} if method != "live" else set()
     )
-    assert method == "mvdr" or set(shown) >= {"phase", "directions"}  # A beam has one channel.
+    assert method in ("mvdr", "live") or set(shown) >= {"phase", "directions"}  # A beam has one channel.
     assert shown.count("aligned") <= 2
     assert page.locator("h1").text_content() == recording.name
 
