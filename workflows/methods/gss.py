@@ -8,7 +8,7 @@ from unbraid.stages.variables import Positions
 def gss(sources: int, microphones: Positions | None) -> list[Stage]:
     """It reads who speaks when and does not find it out, so it needs a guide."""
     return [
-        stages.Dereverberate(frame=0.064, taps=10, frames=None, isolation=12.0),
+        stages.Dereverberate(frame=0.064, taps=10, isolation=12.0),
         stages.MeasureOctaves(),
         stages.ChooseTalkerChannels(),
         stages.TurnsAsCells(),

@@ -30,8 +30,8 @@ f32 = np.float32
 
 LOADING = 1e-5
 """Added to the diagonal of the whitened B, relative to its mean."""
-_VALUES_AT_ONCE = 60_000
-"""Of the spectrum: so few that they stay in the cache over all iterations."""
+_VALUES_AT_ONCE = 250_000
+"""Of the spectrum: so few that they stay in the last cache over all iterations."""
 
 
 def guided_posterior(spectrum: Array, allowed: Array, iterations: int, wanted: slice) -> Array:
@@ -74,7 +74,8 @@ def guided_posterior(spectrum: Array, allowed: Array, iterations: int, wanted: s
 def _by_class(values: Array, patches: Patches) -> Array:
     """(frequency, class, ...): the sums of (frequency, patch, ...) over each class's patches."""
     sums = np.zeros((len(values), patches.owner.max() + 1, *values.shape[2:]), f32)
-    np.add.at(sums.swapaxes(0, 1), patches.owner, values.swapaxes(0, 1))
+    for patch, owner in enumerate(patches.owner.tolist()):
+        sums[:, owner] += values[:, patch]
     return sums
 
 
