@@ -92,9 +92,8 @@ class LinkedClock:
 
     @classmethod
     def of(cls, found: xr.Dataset, rate: int, seconds: float) -> "LinkedClock":
-        """A step that is nearly a whole number of samples at `rate` is taken as that number."""
-        samples = found[STEP_SIZE.name].values * rate
-        sizes = np.where(np.abs(samples - np.rint(samples)) < 0.3, np.rint(samples), samples) / rate
+        """A step is a whole number of samples at `rate`."""
+        sizes = np.rint(found[STEP_SIZE.name].values * rate) / rate
         bounds = found[STEP_BOUNDS.name].values[sizes != 0]
         times = np.maximum.accumulate(bounds.mean(axis=1))
         steps = tuple(zip(times.tolist(), sizes[sizes != 0].tolist(), strict=True))

@@ -147,12 +147,12 @@ def test_a_resampled_file_keeps_its_time_wherever_it_is_read(files, own, wanted)
 
 def test_another_rate_and_a_dropout_through_the_command(cli, files, make_mixture, tmp_path):
     mixture = make_mixture(3, 4, 8.0)
-    other = np.array([with_steps(row, [(5, -80)]) for row in mixture.audio[2:]])
+    other = np.array([with_steps(row, [(5, -160)]) for row in mixture.audio[2:]])
     paths = files(mixture.audio[:2], resample_poly(other, 441, 160, axis=1), rates=(RATE, 22_050))
     with pytest.raises(InputError, match=r"b\.wav has a sample rate of 22050 Hz.*use --sync"):
         separate(paths, 3)
     said = cli("separate", *paths, "--sources", 3, "--method", "binwise", "--sync", "--out", tmp_path / "out")
-    assert said.exit_code == 0 and "lost 10 ms at 5.0 s" in said.stderr
+    assert said.exit_code == 0 and "lost 20 ms at 5.0 s" in said.stderr
     summary = json.loads((tmp_path / "out/result.json").read_text())
     assert [device["sample_rate"] for device in summary["preparation"]["devices"]] == [RATE, 22_050]
     written = np.array([soundfile.read(path)[0].T for path in sorted(tmp_path.glob("out/source_*"))])
