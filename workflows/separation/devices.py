@@ -128,7 +128,10 @@ def _with_steps(
     if any(each.clock.steps for each in linked):
         again = fine.replace(
             name="mended_clocks",
-            guesses=[[(each.clock.shift, each.clock.drift)] * bool(each.clock.steps) for each in linked],
+            guesses=[
+                [(each.clock.shift, each.clock.drift)] if each.clock.steps else guesses
+                for each, guesses in zip(linked, fine.guesses, strict=True)
+            ],
             steps=[each.clock.steps for each in linked],
         )
         observed.append(again)

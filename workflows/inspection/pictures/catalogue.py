@@ -155,7 +155,7 @@ _OF_PREPARATION = (
     Kind(
         "clocks",
         "The devices' clocks",
-        "Devices that share a clock stay level. A tenth of a millisecond of drift already harms separation.",
+        "One clock stays level, and a step is a dropout. A tenth of a millisecond already harms separation.",
         lambda view: view.provides("clock_shift", "device") and view.has("clock_drift", "device"),
         preparation.clocks,
     ),

@@ -65,12 +65,14 @@ def offsets(view: View) -> Axes:
 
 def clocks(view: View) -> Axes:
     """How far each device's clock is from the first one's, as the recording goes on."""
-    times = np.array([0, view.sound.samples / view.sound.rate])
+    seconds, steps = view.sound.samples / view.sound.rate, view.stage.parameters.get("steps")
     axes = style.canvas("Time on the first device (s)", "Drift since the start (ms)", right=0.66, top=0.15)
     shifts, drifts = (np.nan_to_num(view.whole(name)) for name in ("clock_shift", "clock_drift"))
     for index, (shift, drift) in enumerate(zip(shifts, drifts, strict=True)):
         label = f"{index + 1}: {0 - 1e3 * shift:+.1f} ms, {1e6 * drift:+.1f} ppm"
-        axes.plot(times, 1e3 * drift * times, color=class_colour(index), label=label)
+        moments, sizes = np.array([(0, 0), *(steps[index] if steps else ()), (seconds, 0)]).T
+        times, gained = np.repeat(moments, 2)[1:-1], np.repeat(np.cumsum(sizes)[:-1], 2)
+        axes.plot(times, 1e3 * (drift * times + gained), color=class_colour(index), label=label)
     look = {"fontsize": 8.5, "handlelength": 0.8, "frameon": False}
     axes.legend(title="Device: start, drift", loc="upper left", bbox_to_anchor=(1, 1), **look)
     axes.margins(x=0)
