@@ -34,12 +34,18 @@ from scipy import fft
 
 HARD = ("walker", "swap", "rotate", "loudspeaker", "fan", "clatter", "coincident")
 PLAIN = ("table", "hall", "neighbours", "phones", "lapels", "quiet", "pair", "backchannels")
-TAKES = {**dict.fromkeys(HARD, 3), **dict.fromkeys(PLAIN, 1), "clip": 12}
+HARSH = ("din", "crowded_pair", "conference_call", "machines")
+"""Kinds in which the method is expected to fail at times, to see whether it says so."""
+TAKES = {**dict.fromkeys(HARD, 3), **dict.fromkeys(PLAIN, 1), **dict.fromkeys(HARSH, 2), "clip": 12}
 """How many scenes of each kind a half has."""
 
 _ARRAYS = ("disc7", "ring8", "small4", "ring6")
 _PATTERNS = (("busy", "ES2011a", "IB4001", "IB4010"), ("busy", "IS1008a", "TS3004c", "IB4003"))
-_SUDDEN = ("person_sneeze", "dog_bark", "clock_tick", "fire_crackling", "rooster", "baby_cry")
+_SUDDEN = {
+    "clatter": ("person_sneeze", "dog_bark", "clock_tick", "fire_crackling", "rooster", "baby_cry"),
+    "machines": ("chainsaw", "helicopter", "sea_waves"),
+}
+_REMOTE = {"loudspeaker": 2, "conference_call": 4}  # How many speak through one loudspeaker.
 
 
 @dataclass(frozen=True)
@@ -75,7 +81,7 @@ class _Maker:
         self.data, self.half, self.kind, self.take = data, half, kind, take
         self.rng = rng = np.random.default_rng([HALVES.index(half), take, *kind.encode()])
         self.seconds = int(rng.integers(5, 16)) if kind == "clip" else seconds
-        self.talkers = {"coincident": 3, "pair": 3, "clip": 1 + take % 3}.get(kind, 4)
+        self.talkers = {"coincident": 3, "pair": 3, "crowded_pair": 6, "clip": 1 + take % 3}.get(kind, 4)
         self.variant = take + (PLAIN.index(kind) if kind in PLAIN else 0)
         size = rng.uniform([5.5, 4.6, 2.6], [8, 6, 3.2]) * ([1.7, 1.7, 1.5] if kind == "hall" else 1)
         t60 = 0.9 if kind == "hall" else 0.5 if take == 0 else rng.uniform(0.3, 0.65)
@@ -103,7 +109,7 @@ class _Maker:
             dry[k, start + round(distance / SPEED_OF_SOUND * RATE) :][: len(speech)] += speech
         mixture, dry = mixture[:, :samples], dry[:, :samples]
         level = float(np.sqrt(np.mean(mixture**2)))
-        _add_diffuse_noise(mixture, self.room.microphones, 30 if self.kind == "lapels" else 20, rng)
+        _add_diffuse_noise(mixture, self.room.microphones, {"lapels": 30, "din": 0}.get(self.kind, 20), rng)
         for start, sound, place, decibels in self._other_sounds():
             heard = self.room.hear(sound, 0, lambda _, place=place: (place, None))
             loud = np.percentile(np.mean(heard[:, : len(sound) // 800 * 800].reshape(-1, 800) ** 2, 1), 75)
@@ -122,7 +128,9 @@ class _Maker:
 
     def _azimuths(self) -> np.ndarray:
         rng, count = self.rng, self.talkers
-        first, arc = {"pair": (15, 150), "coincident": (5, 170)}.get(self.kind, (rng.uniform(0, 360), 360))
+        first, arc = {"pair": (15, 150), "coincident": (5, 170), "crowded_pair": (0, 360)}.get(
+            self.kind, (rng.uniform(0, 360), 360)
+        )
         azimuths = first + (rng.permutation(count) + 0.5 + rng.uniform(-0.25, 0.25, count)) * arc / count
         if self.kind == "neighbours":
             azimuths[1] = azimuths[0] + 14
@@ -135,14 +143,14 @@ class _Maker:
             return self.seats + (self.table - self.seats) * [0.06, 0.06, 0] - [0, 0, 0.22], None
         if self.kind == "phones":
             return self.table + self.rng.uniform(-0.6, 0.6, (4, 3)) * [1, 1, 0], None
-        return self.table + _array("pair" if self.kind == "pair" else _ARRAYS[self.variant % 4]), None
+        return self.table + _array("pair" if "pair" in self.kind else _ARRAYS[self.variant % 4]), None
 
     def _turns(self) -> list[tuple[Turn, np.ndarray]]:
         rng, half = self.rng, HALVES.index(self.half)
         voices = [_voices(self.data, self.half)[person] for person in self.people]
         if self.kind == "clip":
             return self._clip(voices)
-        pattern = _PATTERNS[half][(self.variant + len(self.kind) * (self.take > 0)) % 4]
+        pattern = _PATTERNS[half][(self.variant + len(self.kind) * (self.take > 0)) % 4 * (self.talkers < 5)]
         spoken = _conversation(self.data, Setting("", self.talkers, 0, pattern, 0), voices, self.seconds, rng)
         if self.kind in ("swap", "rotate"):  # Nobody speaks while they change seats.
             movers = 2 if self.kind == "swap" else self.talkers
@@ -170,7 +178,7 @@ class _Maker:
 
     def _pose(self, k: int) -> Pose:
         rng, knots = self.rng, np.arange(0, self.seconds + 3, 2.0)
-        if self.kind == "loudspeaker" and k < 2:
+        if k < _REMOTE.get(self.kind, 0):
             place = self.table + (self.seats[0] - self.table) * [0.7, 0.7, 0.3]
             return lambda _: (place, np.radians(self.azimuths[0] + 180))
         reach = 0.02 if self.kind == "lapels" else 0.1
@@ -205,7 +213,7 @@ class _Maker:
         """dB at 64 frequencies from 50 Hz to 8 kHz, spaced evenly in pitch."""
         ripples = np.cos(np.pi * np.arange(1, 5)[:, None] * np.linspace(0, 1, 64))
         decibels = self.rng.normal(0, 1.8, 4) @ ripples + self.rng.uniform(-3, 3)
-        if self.kind == "loudspeaker" and k < 2:
+        if k < _REMOTE.get(self.kind, 0):
             hertz = np.geomspace(50, RATE / 2, 64)
             decibels -= 10 * np.log10((1 + (200 / hertz) ** 4) * (1 + (hertz / 6000) ** 8))
         return decibels - 12 * (self.kind == "quiet" and k == 0)
@@ -225,12 +233,12 @@ class _Maker:
                 sound = _filtered(rng.standard_normal(samples), np.linspace(0, -rng.uniform(12, 24), 64))
             place = around(self.table, rng.uniform(0, 360), rng.uniform(0.4, 0.8))[0] + [0, 0, 0.1]
             yield 0, sound, place, -5.0
-        if self.kind == "clatter":
+        if self.kind in _SUDDEN:
             places = around(self.table, rng.uniform(0, 360, 4), rng.uniform(0.5, 2, 4))
             places[:, 2] = rng.uniform(0.4, 1.5, 4)
             for start in np.arange(2, self.seconds - 5, 6.0):
-                which = int(rng.integers(len(_SUDDEN)))
-                sound, length = read(_SUDDEN[which]), round(rng.uniform(0.6, 2.5) * RATE)
+                which = int(rng.integers(len(_SUDDEN[self.kind])))
+                sound, length = read(_SUDDEN[self.kind][which]), round(rng.uniform(0.6, 2.5) * RATE)
                 sound = sound[max(int(np.abs(sound).argmax()) - length // 3, 0) :][:length]
                 yield round((start + rng.uniform(0, 3)) * RATE), sound, places[which % 4], 0.0
 

@@ -279,3 +279,39 @@ STEP_TIME = _variable("step_time", "step", "float64", "s", "when a device droppe
 LINKED_SHIFT = _variable("linked_shift", "device", "float64", "s", "its shift before any step")
 LINKED_DRIFT = _variable("linked_drift", "device", "float64", "1", "its drift between the steps")
 MIDWAY = _variable("midway", "device", "bool", "1", "whether that shift lies between two close talkers'")
+
+# Diarization takes the clearest arrival at each `moment`, and groups those of one place into a `seat`.
+ARRIVAL_DELAY = _variable(
+    "arrival_delay", "pair moment", "float32", "s", "lead of a pair's second microphone"
+)
+ARRIVAL_LEVEL = _variable("arrival_level", "channel moment", "float32", "1", "amplitude, in a unit vector")
+ARRIVAL_STRENGTH = _variable("arrival_strength", "moment", "float32", "1", "how clearly it has one direction")
+ARRIVAL_SEAT = _variable("arrival_seat", "moment", "int8", "1", "the seat that it comes from, or -1")
+WALKED_FROM = _variable("walked_from", "moment", "int8", "1", "the seat that a walker just left, or -1")
+SEAT_DELAY = _variable("seat_delay", "pair seat", "float32", "s", "lead of a pair's second microphone")
+SEAT_DISTANCE = _variable("seat_distance", "seat other_seat", "float32", "1", "about an angle in radians")
+SEAT_SHARE = _variable(
+    "seat_share", "seat time", "float32", "1", "share of the speech band that a seat fills"
+)
+SEAT_TALKER = _variable("seat_talker", "seat", "int8", "1", "a source that uses the seat, or -1")
+PITCH = _variable("pitch", "time", "float32", "Hz", "pitch of the loudest voice; 0 for none")
+TIMBRE = _variable("timbre", "mel time", "float32", "dB", "level in each mel band")
+
+# Each of two `stream`s carries the separated sound of one seat for a `snippet`, a quarter of a second.
+STREAM_SEAT = _variable("stream_seat", "stream time", "int8", "1", "the seat that a stream carries, or -1")
+STREAM_PITCH = _variable("stream_pitch", "stream time", "float32", "Hz", "its pitch; 0 for none")
+STREAM_LEVEL = _variable("stream_level", "stream time", "float32", "dB", "its level in the speech band")
+STREAM_TIMBRE = _variable("stream_timbre", "stream coefficient time", "float32", "1", "cepstra, periodicity")
+STREAM_AUDIO = Variable(
+    "stream_audio", ("stream", "time", "offset"), "float32", "full scale", "its samples, from each time on"
+)
+VOICE = _variable("voice", "stream snippet feature", "float32", "1", "speaker embedding of what it carries")
+VOICE_WEIGHT = _variable(
+    "voice_weight", "stream snippet", "float32", "1", "what that is worth; 0 for no voice"
+)
+TURN_CONFIDENCE = _variable(
+    "turn_confidence", "source time", "float32", "1", "probability that the speech is this talker's"
+)
+DOUBT = _variable(
+    "doubt", "cause", "float32", "1", "share of the speech at stake: mixed, split, unassigned, in noise"
+)

@@ -6,7 +6,7 @@ from typing import Annotated
 import numpy as np
 import xarray as xr
 
-from unbraid.pipeline import Between, Piece, Stage, Variable
+from unbraid.pipeline import Between, Piece, Stage
 from unbraid.pipeline.stage import Axes, Outputs, Window
 from unbraid.stages.diarization.kernels.arrivals import HOPS, LEAD, find_arrivals, pairs_of
 from unbraid.stages.diarization.kernels.seats import find_seats
@@ -21,18 +21,19 @@ from unbraid.stages.transform.windows import (
     low_spectrum,
     parts_of,
 )
-from unbraid.stages.variables import AUDIO
-
-ARRIVAL_DELAY = Variable(
-    "arrival_delay", ("pair", "moment"), "float32", "s", "lead of a pair's second microphone"
+from unbraid.stages.variables import (
+    ARRIVAL_DELAY,
+    ARRIVAL_LEVEL,
+    ARRIVAL_SEAT,
+    ARRIVAL_STRENGTH,
+    AUDIO,
+    SEAT_DELAY,
+    SEAT_DISTANCE,
+    WALKED_FROM,
 )
-ARRIVAL_STRENGTH = Variable(
-    "arrival_strength", ("moment",), "float32", "1", "how clearly it has one direction"
-)
-ARRIVAL_SEAT = Variable("arrival_seat", ("moment",), "int8", "1", "the seat that it comes from, or -1")
-SEAT_DELAY = Variable("seat_delay", ("pair", "seat"), "float32", "s", "lead of a pair's second microphone")
 
 MOST_SEATS = 48
+"""The last is kept for speech that seems to come from nowhere."""
 _BAND = (250, 8000)
 """Hz."""
 _WINDOW_MOMENTS = 160
@@ -40,7 +41,7 @@ _WINDOW_MOMENTS = 160
 
 @dataclass(frozen=True, kw_only=True)
 class MeasureArrivals(Stage):
-    """The delays between microphones of the clearest new sound at each `moment`, about eight times a second.
+    """Time and level differences of arrival (GCC-PHAT at onsets), about eight times a second.
 
     frame: seconds. Delays of up to a third of it are found: by default, microphones up to 3.6 m apart.
     """
@@ -49,7 +50,8 @@ class MeasureArrivals(Stage):
     frame: FrameSeconds = 0.032
 
     requires = (AUDIO,)
-    provides = (ARRIVAL_DELAY, ARRIVAL_STRENGTH)
+    version = 2
+    provides = (ARRIVAL_DELAY, ARRIVAL_LEVEL, ARRIVAL_STRENGTH)
     split = "moment"
 
     def check(self, outline: xr.Dataset) -> None:
@@ -77,8 +79,8 @@ class MeasureArrivals(Stage):
             )
             for part in parts_of(piece.span, self._window_moments(data, piece.sizes["sample"]))
         ]
-        delays, strength = (np.concatenate(each, axis=-1) for each in zip(*found, strict=True))
-        return self.label(delays * np.float32(framing.length / rate), strength)
+        delays, levels, strength = (np.concatenate(each, axis=-1) for each in zip(*found, strict=True))
+        return self.label(delays * np.float32(framing.length / rate), levels, strength)
 
     def _framing(self, data: xr.Dataset) -> Framing:
         return Framing.nearest(self.frame, 0.5, sample_rate_of(data))
@@ -90,7 +92,7 @@ class MeasureArrivals(Stage):
 
 @dataclass(frozen=True, kw_only=True)
 class FindSeats(Stage):
-    """Groups the arrivals by their delays. A talker who sways or moves may get several seats.
+    """Clustering of the arrivals by place, into seats. A talker who sways or walks may get several.
 
     radius: about an angle, in radians. Talkers nearer to each other than twice this share a seat.
     """
@@ -98,16 +100,17 @@ class FindSeats(Stage):
     name: str = "seats"
     radius: Annotated[float, Between(0.005, 1)] = 0.1
 
-    requires = (ARRIVAL_DELAY, ARRIVAL_STRENGTH)
-    provides = (SEAT_DELAY, ARRIVAL_SEAT)
+    version = 2
+    requires = (ARRIVAL_DELAY, ARRIVAL_LEVEL, ARRIVAL_STRENGTH)
+    provides = (SEAT_DELAY, SEAT_DISTANCE, ARRIVAL_SEAT, WALKED_FROM)
     footprint = 6.0
 
     def axes(self, outline: xr.Dataset) -> Axes:
-        return {"seat": MOST_SEATS}
+        return {"seat": MOST_SEATS, "other_seat": MOST_SEATS}
 
     def compute(self, data: xr.Dataset) -> Outputs:
-        delays, strength = ARRIVAL_DELAY.array(data), ARRIVAL_STRENGTH.array(data)
-        return self.label(*find_seats(delays, strength, self.radius, MOST_SEATS))
+        delays, levels, strength = (variable.array(data) for variable in self.requires)
+        return self.label(*find_seats(delays, levels, strength, self.radius, MOST_SEATS))
 
 
 def _frames(moments: slice) -> slice:

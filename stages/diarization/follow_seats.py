@@ -1,4 +1,4 @@
-"""How much each seat is heard, also under louder talkers."""
+"""How much each seat is heard, also under louder talkers, and what its own separated sound is like."""
 
 from dataclasses import dataclass
 from typing import Annotated
@@ -11,10 +11,13 @@ from unbraid.pipeline.stage import Axes, Outputs, Window
 from unbraid.pipeline.variable import Array
 from unbraid.stages.clustering.kernels.local_mixture import fit_local_mixture
 from unbraid.stages.clustering.local_masks import LocalMixture
-from unbraid.stages.diarization.find_seats import ARRIVAL_SEAT, SEAT_DELAY
+from unbraid.stages.diarization.kernels.segments import STREAMS
+from unbraid.stages.diarization.kernels.streams import choose_streams, separate_streams
+from unbraid.stages.diarization.kernels.voice import CEPSTRA, HIGHEST_SPOKEN, cepstra, find_pitch
 from unbraid.stages.numerics.patches import widened
 from unbraid.stages.numerics.power import mean_power
 from unbraid.stages.numerics.steady import noise_floor
+from unbraid.stages.transform.kernels.fourier import Framing, istft
 from unbraid.stages.transform.stft import sample_rate_of
 from unbraid.stages.transform.windows import (
     bins_below,
@@ -24,38 +27,58 @@ from unbraid.stages.transform.windows import (
     parts_of,
     speech_framing,
 )
-from unbraid.stages.variables import AUDIO
-
-SEAT_SHARE = Variable(
-    "seat_share", ("seat", "time"), "float32", "1", "share of the speech band that a seat fills"
+from unbraid.stages.variables import (
+    ARRIVAL_SEAT,
+    AUDIO,
+    SEAT_DELAY,
+    SEAT_SHARE,
+    STREAM_AUDIO,
+    STREAM_LEVEL,
+    STREAM_PITCH,
+    STREAM_SEAT,
+    STREAM_TIMBRE,
 )
 
-_SPEECH_BAND = (90, 4500)
+_VOICE_BAND, _SPEECH_BAND = (50, 7000), (90, 4500)
+"""Hz: of the streams, and of the mixture model."""
+_PLACELESS = 0.5
+"""Seconds: how far from any arrival a voice must be, and for how long, to get the seat with no place."""
 
 
 @dataclass(frozen=True, kw_only=True)
 class FollowSeats(LocalMixture):
-    """How much of the speech band each seat fills, in cells of 16 ms. `time` is the start of a cell.
+    """Activity of each seat from a spatial mixture model (cACGMM), and beams on the two most active.
 
-    An angular mixture learns each seat from its arrivals, and so finds it also under louder talkers.
+    The model learns each seat from its arrivals, and so finds it also under louder talkers. The two beams
+    are the streams, from which voices are judged. Frames are 16 ms apart.
 
-    window_length, context, memory, iterations: as for MaskTurns.
+    window_length, context, memory, iterations: as for ClassifyTurns.
     reach: seconds around a seat's arrivals in which it is expected.
     elsewhere: how likely it is in the rest of the window, by comparison. 0 is faster, and misses more asides.
+    audio: also provide the streams' samples, for a stage of your own that describes voices.
     """
 
     name: str = "follow"
+    context: Annotated[float, Between(0.1, 60)] = 2.0
     iterations: Annotated[int, Between(2, 1000)] = 8
     reach: Annotated[float, Between(0.1, 60)] = 3.0
     elsewhere: Annotated[float, Between(0, 1)] = 0.2
+    audio: bool = False
 
+    version = 2
     requires = (AUDIO, ARRIVAL_SEAT, SEAT_DELAY)
-    provides = (SEAT_SHARE,)
     split = "time"
     footprint = 1.5
 
+    @property
+    def provides(self) -> tuple[Variable, ...]:
+        described = SEAT_SHARE, STREAM_SEAT, STREAM_PITCH, STREAM_LEVEL, STREAM_TIMBRE
+        return (*described, STREAM_AUDIO) if self.audio else described
+
     def axes(self, outline: xr.Dataset) -> Axes:
-        return cell_axis("time", outline, speech_framing(outline).hop)
+        hop = speech_framing(outline).hop
+        sizes = {"stream": STREAMS, "coefficient": CEPSTRA + 1} | ({"offset": hop} if self.audio else {})
+        return {**cell_axis("time", outline, hop), **sizes}
 
     def grain(self, outline: xr.Dataset) -> int:
         return self._hops(outline, outline.sizes["sample"])
@@ -64,31 +87,86 @@ class FollowSeats(LocalMixture):
         return self._read(outline, span, "moment")
 
     def compute_piece(self, data: xr.Dataset, piece: Piece) -> Outputs:
-        audio, first, samples = AUDIO.array(data), piece.first("sample"), piece.sizes["sample"]
+        parts = parts_of(piece.span, self._hops(data, piece.sizes["sample"]))
+        found = zip(*(self._follow(data, piece, part) for part in parts), strict=True)
+        joined = (
+            np.concatenate(each, v.order.index("time")) for v, each in zip(self.provides, found, strict=True)
+        )
+        return self.label(*joined)
+
+    def _follow(self, data: xr.Dataset, piece: Piece, part: slice) -> list[Array]:
+        """What it provides, over one window."""
+        framing, frames = speech_framing(data), self._frames(data, piece.sizes["sample"], part)
+        rate = sample_rate_of(data)
+        low, high, *modelled = (bins_below(hertz, framing, rate) for hertz in _VOICE_BAND + _SPEECH_BAND)
+        hertz, band = (
+            np.arange(low, high) * rate / framing.length,
+            slice(modelled[0] - low, modelled[1] - low),
+        )
+        # The frame that is centred on the start of hop t is frame t + 1.
+        frames = slice(frames.start + 1, frames.stop + 1)
+        spectrum = low_spectrum(AUDIO.array(data), piece.first("sample"), framing, frames, slice(low, high))
+        power = mean_power(spectrum[band]) + np.float32(1e-36)
+        clear = np.maximum(power - 3 * noise_floor(power), 0) / power
+
+        arrivals = ARRIVAL_SEAT.array(data)[
+            cells_at(data, "moment", np.arange(frames.start - 1, frames.stop - 1) * framing.hop)
+        ]
+        spoken = find_pitch(np.sqrt(power * np.maximum(clear, 0.1)), hertz[band])[0]
+        spoken = (spoken > 0) & (spoken < HIGHEST_SPOKEN) & (clear.mean(axis=0) > 0.2)
+        arrivals = _with_placeless(arrivals, spoken, data.sizes["seat"] - 1, rate / framing.hop)
+        seats = np.unique(arrivals[arrivals >= 0])
+        masks = self._masks(data, spectrum[band], arrivals == seats[:, None])
+        heard = np.einsum("kft,ft->kt", masks, clear) / len(clear)
+        carried = choose_streams(heard)
+        streams = separate_streams(spectrum, masks, band.start, heard, carried)
+
+        inside = slice(part.start + 1 - frames.start, part.stop + 1 - frames.start)
+        shares = np.zeros((data.sizes["seat"], part.stop - part.start), np.float32)
+        shares[seats] = heard[:, inside]
+        outputs = [shares, np.append(seats, -1)[carried[:, inside]].astype(np.int8)]
+        outputs += _described(np.abs(streams[..., inside]), hertz, band)
+        return [*outputs, _samples(streams, low, frames, framing, part)] if self.audio else outputs
+
+    def _masks(self, data: xr.Dataset, spectrum: Array, start: Array) -> Array:
+        """The posterior (seat, frequency, time) of seats that arrive in the frames `start` (seat, time)."""
         framing, rate = speech_framing(data), sample_rate_of(data)
-        band = slice(*(bins_below(hertz, framing, rate) for hertz in _SPEECH_BAND))
-        shares = np.zeros((data.sizes["seat"], piece.span.stop - piece.span.start), np.float32)
-        for part in parts_of(piece.span, self._hops(data, samples)):
-            frames = self._frames(data, samples, part)
-            centres = (np.arange(frames.start, frames.stop) - 1) * framing.hop
-            arrivals = ARRIVAL_SEAT.array(data)[cells_at(data, "moment", centres)]
-            seats = np.unique(arrivals[arrivals >= 0])
-            if not seats.size:
-                continue
-            start, spectrum = arrivals == seats[:, None], low_spectrum(audio, first, framing, frames, band)
+        masks = np.empty((len(start), len(spectrum), spectrum.shape[2]), np.float32)
+        if len(start):
             guide = np.maximum(widened(start, self.reach * rate / framing.hop), self.elsewhere)
             patches, posterior = fit_local_mixture(
                 spectrum, rate / framing.length, start, guide, self._blocks(data), self.iterations
             )
-            inside = slice(part.start + 1 - frames.start, part.stop + 1 - frames.start)
-            clear = _above_noise(spectrum)[:, inside]
-            for k, seat in enumerate(seats):
-                place = slice(part.start - piece.span.start, part.stop - piece.span.start)
-                shares[seat, place] = (patches.spread(posterior, k + 1)[:, inside] * clear).mean(axis=0)
-        return self.label(shares)
+            for seat in range(len(start)):
+                masks[seat] = patches.spread(posterior, seat + 1)
+        return masks
 
 
-def _above_noise(spectrum: Array) -> Array:
-    """(frequency, time): 0 for a point near the steady noise, and 1 for one far above it."""
-    power = mean_power(spectrum) + np.float32(1e-36)
-    return np.asarray(np.maximum(1 - 3 * noise_floor(power) / power, 0))
+def _with_placeless(arrivals: Array, spoken: Array, seat: int, frame_rate: float) -> Array:
+    """`arrivals` (time,), with `seat` where a voice is `spoken` that came from no seat.
+
+    Someone who faces a wall, or says one sentence only, is then followed all the same.
+    """
+    placeless = spoken & (widened((arrivals >= 0)[None], _PLACELESS * frame_rate)[0] == 0)
+    return np.where(placeless, seat, arrivals) if placeless.sum() > _PLACELESS * frame_rate else arrivals
+
+
+def _described(magnitude: Array, hertz: Array, band: slice) -> list[Array]:
+    """The pitch, level and timbre of the streams' `magnitude` (stream, frequency, time)."""
+    pitch, periodicity = (
+        np.array(each) for each in zip(*(find_pitch(m, hertz) for m in magnitude), strict=True)
+    )
+    power = magnitude**2
+    timbre = np.concatenate(
+        [np.array([cepstra(each, hertz) for each in power]), periodicity[:, None]], axis=1
+    )
+    return [pitch, 10 * np.log10(power[:, band].sum(axis=1) + np.float32(1e-30)), timbre]
+
+
+def _samples(streams: Array, low: int, frames: slice, framing: Framing, part: slice) -> Array:
+    """(stream, time, offset) over the hops `part`, from spectra that start at bin `low`."""
+    whole = np.pad(streams, [(0, 0), (low, framing.bins - low - streams.shape[1]), (1, 3)]).swapaxes(0, 1)
+    samples = slice(part.start * framing.hop, part.stop * framing.hop)
+    return istft(np.ascontiguousarray(whole), frames.start - 1, framing, samples).reshape(
+        STREAMS, -1, framing.hop
+    )

@@ -1,13 +1,14 @@
-"""The voice that is heard at each time, so that a talker is known again in another seat."""
+"""Where the mixture holds a voice, so that speech is noticed even if it has no place."""
 
 from dataclasses import dataclass
 
 import numpy as np
 import xarray as xr
 
-from unbraid.pipeline import Piece, Stage, Variable
+from unbraid.pipeline import Piece, Stage
 from unbraid.pipeline.stage import Axes, Outputs, Window
-from unbraid.stages.diarization.kernels.voice import BANDS, mel_levels, pitch_of
+from unbraid.stages.diarization.kernels.voice import BANDS, find_pitch, mel_levels
+from unbraid.stages.numerics.power import mean_power
 from unbraid.stages.transform.stft import sample_rate_of
 from unbraid.stages.transform.windows import (
     bins_below,
@@ -17,10 +18,7 @@ from unbraid.stages.transform.windows import (
     parts_of,
     speech_framing,
 )
-from unbraid.stages.variables import AUDIO
-
-PITCH = Variable("pitch", ("time",), "float32", "Hz", "pitch of the loudest voice; 0 for none")
-TIMBRE = Variable("timbre", ("mel", "time"), "float32", "dB", "level in each mel band")
+from unbraid.stages.variables import AUDIO, PITCH, TIMBRE
 
 _HIGHEST = 7000
 """Hz."""
@@ -30,10 +28,11 @@ _BATCH = 512
 
 @dataclass(frozen=True, kw_only=True)
 class MeasureVoice(Stage):
-    """The pitch and the mel spectrum in cells of 16 ms. `time` is the start of a cell."""
+    """Pitch and mel spectrum of the mixture, in frames 16 ms apart."""
 
     name: str = "voice"
 
+    version = 2
     requires = (AUDIO,)
     provides = (PITCH, TIMBRE)
     split = "time"
@@ -57,8 +56,8 @@ class MeasureVoice(Stage):
             spectrum = low_spectrum(
                 audio, piece.first("sample"), framing, _frames(part), slice(0, len(hertz))
             )
-            power = (np.abs(spectrum) ** 2).mean(axis=1)
-            pitches.append(pitch_of(power, hertz))
+            power = mean_power(spectrum)
+            pitches.append(find_pitch(np.sqrt(power), hertz)[0])
             levels.append(mel_levels(power, hertz))
         return self.label(np.concatenate(pitches), np.concatenate(levels, axis=1))
 

@@ -11,7 +11,6 @@ from unbraid.stages import variables
 from unbraid.stages.preparation import Fault
 
 REGISTRY = {name: value for name, value in vars(variables).items() if isinstance(value, Variable)}
-EXEMPT = ".diarization"
 
 
 def variables_in(module):
@@ -19,7 +18,7 @@ def variables_in(module):
     for value in vars(module).values():
         if isinstance(value, Variable):
             yield value
-        elif inspect.isclass(value) and issubclass(value, Stage) and EXEMPT not in value.__module__:
+        elif inspect.isclass(value) and issubclass(value, Stage):
             for declared in (getattr(value, "requires", ()), getattr(value, "provides", ())):
                 yield from declared if isinstance(declared, tuple) else ()
 
@@ -27,12 +26,7 @@ def variables_in(module):
 def test_no_variable_is_defined_outside_the_registry():
     known = {*REGISTRY.values(), *(variable.unaligned for variable in REGISTRY.values())}
     names = [module.name for module in pkgutil.walk_packages(stages.__path__, "unbraid.stages.")]
-    found = {
-        (name, variable)
-        for name in names
-        if EXEMPT not in name
-        for variable in variables_in(importlib.import_module(name))
-    }
+    found = {(name, variable) for name in names for variable in variables_in(importlib.import_module(name))}
     assert {variable for _, variable in found} >= {variables.AUDIO, variables.CLOCK_SHIFT}
     assert [f"{name}: {variable}" for name, variable in found if variable not in known] == []
 

@@ -22,7 +22,7 @@ CHANGED = {
     "ScreenChannels": "it tells close microphones from an array",
     "LocateOnsets": "it also measures level differences",
     "CountSources": "it also counts by level",
-    "meeting": "a cheaper WPE, a reference for each talker, and a posterior between masks and beams",
+    "meeting": "a cheaper WPE, voices from streams, a reference for each talker, and a posterior",
     "AlignByActivity": "it no longer reads `turn_taking`, as it never realigns located talkers blindly",
     # "a method or a stage type": "what was changed on purpose since commit c407bd8",
     "LocateTurns": "added to a meeting where the geometry is given",

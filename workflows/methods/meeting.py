@@ -13,6 +13,7 @@ def meeting(sources: int, microphones: Positions | None) -> list[Stage]:
         stages.MeasureArrivals(),
         stages.FindSeats(),
         stages.FollowSeats(),
+        stages.DescribeVoices(),
         stages.JoinSeats(sources=sources),
         stages.MeasureOctaves(),
         stages.ChooseTalkerChannels(),

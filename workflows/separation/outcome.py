@@ -24,6 +24,7 @@ from unbraid.workflows.io.track_names import track_names
 from unbraid.workflows.methods.recipe import Recipe
 from unbraid.workflows.separation import held_outputs
 from unbraid.workflows.separation.counting import Count
+from unbraid.workflows.separation.diarization import Diarization
 from unbraid.workflows.separation.directions import NO_DIRECTIONS, Directions
 from unbraid.workflows.separation.preparation import Preparation
 from unbraid.workflows.separation.quality import Assessment, assess, sampled
@@ -80,7 +81,7 @@ class Outcome:
     @functools.cached_property
     def assessment(self) -> Assessment:
         """The estimated quality of a separation."""
-        if self.recipe.kind in ("audio", "tracks", "held"):
+        if self.recipe.kind != "images":  # The estimate is fitted on clips, and would misjudge the others.
             return Assessment(None)
         arrays = [self.result.array(IMAGES.name), self._mixture()]
         arrays += [self.result.array(BACKGROUND.name)] if self.has(BACKGROUND) else []
@@ -99,10 +100,24 @@ class Outcome:
         """If the outputs are tracks, their names."""
         return tuple(track_names(self.recording)) if self.recipe.gives_tracks else ()
 
+    @functools.cached_property
+    def diarization(self) -> Diarization | None:
+        """How sure the turns are, if the method found them itself."""
+        return Diarization.of(self.result, self.order)
+
+    @property
+    def about_talkers(self) -> list[Directions | Diarization]:
+        """What is known of a meeting's talkers and of each of their turns."""
+        return [each for each in (self.directions, self.diarization) if each]
+
     def warnings(self, reference: int | None = None) -> list[str]:
         """All of them, for outputs as heard at that microphone."""
         reference = reference if self.beam_channel is None else self.beam_channel
         doubts = list(self.assessment.warnings)
+        if self.diarization:
+            doubts += self.diarization.warnings(
+                counted=bool(self.count), channels=len(self.prepared.channels)
+            )
         heard = np.count_nonzero(self._energies)
         if self.recipe.is_meeting and not self.guide and 0 < heard < len(self.order):
             doubts.append(
@@ -153,8 +168,9 @@ class Outcome:
             block[:] = at_input_level(block[order], self.scan.exponent)
         rest = separated.drop_vars(IMAGES.name).isel(source=order, missing_dims="ignore")
         ordered = xr.Dataset({IMAGES.name: IMAGES.label(images), **rest.data_vars}, rest.coords, attrs)
-        if directions := self.directions:
-            talkers = [directions.of_talker(source) for source in range(len(order))]
+        ordered.attrs |= {"diarization_error": self.diarization.error} if self.diarization else {}
+        for facts in self.about_talkers:
+            talkers = [facts.of_talker(source) for source in range(len(order))]
             for key in talkers[0]:
                 ordered[key] = "source", np.array([each[key] for each in talkers], float)
         if self.has(BACKGROUND):

@@ -188,6 +188,8 @@ def _write(own: OwnFiles, job: Job, outcome: Outcome, output: OutputFormat, name
         checksums |= _write_turns(own, outcome, name, files[: len(order)], output, summary)
     remove_stale_outputs(own, recording, checksums)
     summary["quality"] = outcome.assessment.sdr
+    if outcome.diarization:
+        summary["diarization_error"] = outcome.diarization.error
     if outcome.count:
         summary["count"] = outcome.count.summary()
     summary["preparation"] = outcome.prepared.summary
@@ -211,7 +213,6 @@ def _write_turns(
 ) -> dict[str, str]:
     """Cut the turns from the talkers' files, and add them to `summary`. Returns their checksums."""
     found, bits = outcome.turns(name), 16 if output.name.endswith("16") else 24
-    directions = outcome.directions
     cut = functools.partial(
         turns.write_turns,
         own,
@@ -219,7 +220,7 @@ def _write_turns(
         tracks,
         outcome.recording.sample_rate,
         bits=bits,
-        fields=[directions.of_turns(found)] if directions else [],
+        fields=[facts.of_turns(found) for facts in outcome.about_talkers],
     )
     written = outcome.executor.call(cut)
     summary["turns"] = written.summary
@@ -285,7 +286,11 @@ def _summary(outcome: Outcome, files: Sequence[Location]) -> dict[str, Any]:
         "sources": [
             {"file": file.name, "index": index}
             | {name: values[index].item() for name, values in found.items()}
-            | (outcome.directions.of_talker(number) if outcome.directions else {})
+            | {
+                key: value
+                for facts in outcome.about_talkers
+                for key, value in facts.of_talker(number).items()
+            }
             for number, (file, index) in enumerate(zip(files, outcome.order, strict=True))
         ],
     }

@@ -1,191 +1,190 @@
-"""Who sat where: agglomerative clustering by the log odds that two groups of stays are the same person.
+"""Who is who: from segments to talkers, by voice, place and timing together.
 
-    odds = voice + max(sway, echo, move)
-
-A stay is one voice's time in one seat. A talker's stays lie side by side (sway), or one sounds only while the
-other does (echo), or they come at different times, with few changes between them (move).
+Segments that sound like speech are clustered, and each is then given anew to its likeliest talker, twice.
+Echoes go to the talker whom they echo. Laughs and lone consonants go to whoever speaks from their place. All
+other sounds are nobody's.
 """
 
-from collections.abc import Sequence
+from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
-from itertools import combinations
+from typing import NamedTuple
 
 import numpy as np
 
+from unbraid.stages.diarization.kernels.clusters import Clusters, Join
+from unbraid.stages.diarization.kernels.evidence import Ties
+from unbraid.stages.diarization.kernels.likeness import Voices
+from unbraid.stages.diarization.kernels.segments import Heard, Segments
 from unbraid.stages.numerics.jit import Array
 
-_CEPSTRA = 16
-_SWAY = 0.36
-"""The distance between seats, about an angle in radians, at which one talker is as likely as two."""
-_MOVING = -2.3
-"""The log odds of a change of seats. Many people who each speak once must not be joined by a like voice."""
-_HOLDING_THE_FLOOR = 0.5
-"""Seconds."""
-_NEW_VOICE = -5.0
-"""The log likelihood ratio below which a seat has changed hands."""
-_LEAST_VOICE = 1.0
-"""Seconds. A word or two can sound like anyone."""
-_MOST_CUTS = 40
+_BLOCK = 300
+"""Segments that are clustered among themselves first, so that time and memory grow only with the length."""
+_CERTAIN, _SURE, _LIKELY = 5.0, 3.0, 1.0
+"""Log odds."""
+_ECHO = 1.0
+_SPEECH, _TALKER, _HIGH, _CHANCE = 0.25, 0.3, 1.0, 0.2
+"""The share of its loud frames that have the pitch of speech: in a segment of speech, and in a talker."""
+_LEAST_SPOKEN = 0.35
+"""Seconds of vowels that make a talker."""
+_OVERLAPPED = 0.4
+_VOICE, _CONTINUITY, _CONFLICT, _ANYWHERE, _EARLIER = 0.5, 2.5, 2.0, 0.02, 0.03
+
+
+class Talkers(NamedTuple):
+    """The `posterior` (segment, talker), with zeros for what is nobody's, and the `joins` that led to it."""
+
+    posterior: Array
+    joins: list[Join]
 
 
 @dataclass(frozen=True)
-class Heard:
-    """What is known of the seats, in cells of `step` seconds.
+class Diarizer:
+    """The segments of one recording, and what is known of them. is_echo, is_speech: (segment,)."""
 
-    shares, turns: (seat, time). distances: (seat, seat). pitch: (time,). timbre: (mel, time).
-    """
-
-    step: float
-    shares: Array
-    turns: Array
-    distances: Array
-    pitch: Array
-    timbre: Array
-
-    @cached_property
-    def alone(self) -> Array:
-        """(time,): the seat that clearly dominates, or -1."""
-        top = self.shares.max(axis=0)
-        clear = (top > 0.3) & (top > 0.75 * self.shares.sum(axis=0))
-        return np.where(clear, self.shares.argmax(axis=0), -1)
-
-    @cached_property
-    def leading(self) -> Array:
-        """(time,): the seat that fills most, or -1. In noise and overlap, a talker is seldom `alone`."""
-        return np.where(self.shares.max(axis=0) > 0.15, self.shares.argmax(axis=0), -1)
-
-    @cached_property
-    def cepstra(self) -> Array:
-        """(time, coefficient), in units of their spread within a seat."""
-        bands = len(self.timbre)
-        basis = np.cos(np.pi * np.arange(1, _CEPSTRA + 1) * (np.arange(bands)[:, None] + 0.5) / bands)
-        cepstra, spread = self.timbre.T @ basis, np.eye(_CEPSTRA)
-        for seat in np.unique(self.alone[self.alone >= 0]):
-            own = cepstra[self.alone == seat]
-            own -= own.mean(axis=0)
-            spread += own.T @ own
-        spread /= max(int(np.count_nonzero(self.alone >= 0)), 1)
-        return np.asarray(cepstra @ np.linalg.cholesky(np.linalg.inv(spread)))
-
-
-@dataclass(frozen=True)
-class Stay:
-    """The cells from `start` to `stop` at a seat."""
-
-    seat: int
-    start: int
-    stop: int
-
-    def of(self, values: Array) -> Array:
-        """(time,): its part of `values` (seat, time), and zeros around that."""
-        part: Array = np.zeros_like(values[0])
-        part[self.start : self.stop] = values[self.seat, self.start : self.stop]
-        return part
-
-    def cells(self, heard: Heard) -> Array:
-        """Those that it dominates."""
-        return self.start + np.flatnonzero(heard.alone[self.start : self.stop] == self.seat)
-
-
-@dataclass(frozen=True)
-class _Voice:
-    seconds: float
-    cepstrum: Array
-    log_pitch: float | None
+    segments: Segments
+    ties: Ties
+    voices: Voices
+    is_echo: Array
+    is_speech: Array
 
     @classmethod
-    def of(cls, cells: Array, heard: Heard) -> "_Voice":
-        voiced = heard.pitch[cells][heard.pitch[cells] > 0]
-        pitch = float(np.log(np.median(voiced))) if len(voiced) >= 10 else None
-        return cls(len(cells) * heard.step, heard.cepstra[cells].sum(axis=0) / max(len(cells), 1), pitch)
+    def of(cls, heard: Heard, segments: Segments) -> "Diarizer":
+        is_echo = segments.echoed > _ECHO * segments.voiced + heard.step
+        own, spoken = (
+            np.where(is_echo, 0, each) for each in (segments.loud - segments.echoed, _speech_in(segments))
+        )
+        # A short segment leans on what its seat is like at other times.
+        usual = np.bincount(segments.seat, spoken) / (np.bincount(segments.seat, own) + 0.1)
+        is_speech = (
+            ((spoken + 0.3 * usual[segments.seat]) / (own + 0.3) > _SPEECH)
+            & (segments.spoken > 3 * heard.step)
+            & ~is_echo
+        )
+        return cls(
+            segments, Ties.of(heard, segments), Voices.of(heard, segments, is_speech), is_echo, is_speech
+        )
 
-    def likeness(self, other: "_Voice") -> float:
-        """The log likelihood ratio of one voice to two. Short samples of one voice may differ more."""
-        if not (self.seconds and other.seconds):
-            return 0.0
-        doubt = 1 / self.seconds + 1 / other.seconds
-        ratio = _ratio(np.sum((self.cepstrum - other.cepstrum) ** 2), 0.7 + 3 * doubt, 4.5, 6)
-        if self.log_pitch is not None and other.log_pitch is not None:
-            ratio += _ratio((self.log_pitch - other.log_pitch) ** 2, 0.08**2 + 0.08**2 * doubt, 0.3**2, 1)
-        return ratio
+    def talkers(self, most: int, *, exactly: bool = False) -> Talkers:
+        """As many as seem likely, up to `most`.
+
+        exactly: `most` is known to be their number. There are fewer only if the rest were clearly not heard.
+        """
+        found = self._talkers(most, 0)
+        return self._talkers(most, most) if exactly and found.posterior.shape[1] < most else found
+
+    def _talkers(self, most: int, fewest: int) -> Talkers:
+        nobody = Talkers(np.zeros((len(self.segments), 0)), [])
+        if not self.is_speech.any():
+            return nobody
+        labels, joins = self._in_blocks(), []
+        # Someone who is never heard alone may be a reflection, unless they are known to be there.
+        proof = self.segments.spoken * (1 if fewest else _OVERLAPPED + (1 - _OVERLAPPED) * self._alone)
+
+        def solid(clusters: Clusters) -> Array:
+            return np.flatnonzero(np.bincount(clusters.labels + 1, proof)[1:] > _LEAST_SPOKEN)
+
+        def joined(labels: Array, is_wanted: Callable[[float, int], bool]) -> Clusters:
+            clusters = self.clusters(labels)
+            clusters.join(lambda odds: is_wanted(odds, len(solid(clusters))))
+            joins.extend(clusters.joins)
+            return clusters
+
+        for least_odds in (_LIKELY, 0):
+            clusters = joined(labels, lambda odds, count: odds > (least_odds if count > fewest else _CERTAIN))  # noqa: B023
+            labels = self._without_noises(clusters.labels)
+            if not np.any(labels >= 0):
+                return nobody
+            clusters = joined(labels, lambda _, count: count > most and not least_odds)  # noqa: B023
+            posterior = self._reassigned(clusters, solid(clusters))
+            labels = labels_of(posterior)
+        return Talkers(self._with_the_rest(posterior[:, np.unique(labels[labels >= 0])]), joins)
+
+    def _in_blocks(self) -> Array:
+        """Labels (segment,) of the clusters that are beyond doubt."""
+        labels, speech = np.full(len(self.segments), -1), np.flatnonzero(self.is_speech)
+        for block in np.array_split(speech, -(-len(speech) // _BLOCK)):
+            alone = np.full(len(labels), -1)
+            alone[block] = block
+            clusters = self.clusters(alone)
+            clusters.join(lambda odds: odds > _SURE, wary=False)
+            labels[block] = block[0] + clusters.labels[block]
+        return labels
+
+    @cached_property
+    def _alone(self) -> Array:
+        """(segment,): the share of its time in which no other segment of speech runs."""
+        starts, stops, frames = self.segments.start, self.segments.stop, self.segments.owners.shape[1] + 1
+        edges = np.bincount(starts, self.is_speech, frames) - np.bincount(stops, self.is_speech, frames)
+        so_far = np.cumsum(np.append(0, np.cumsum(edges) < 1.5))
+        return np.asarray((so_far[stops] - so_far[starts]) / (stops - starts))
+
+    def clusters(self, labels: Array) -> Clusters:
+        """The segments under these `labels` (segment,)."""
+        return Clusters(labels, self.segments, self.ties, self.voices)
+
+    def _without_noises(self, labels: Array) -> Array:
+        """`labels`, with -1 for the clusters that do not sound like speech as a whole."""
+        segments, labelled = self.segments, labels >= 0
+        membership = np.eye(labels.max() + 1)[labels] * labelled[:, None]
+        # The sounds around a cluster count too, or the few voiced barks among many would make a talker.
+        company = self.ties.to_talkers(self.ties.company, membership) + membership
+        around = np.where(labelled[:, None], membership, company / (company.sum(axis=1, keepdims=True) + 0.1))
+        around[self.is_echo] = 0
+        speaks = _speech_in(segments) @ around > _CHANCE + _TALKER * (
+            (segments.loud - segments.echoed) @ around
+        )
+        # A scrap at a talker's place stays, to be given to them.
+        speaks |= (membership.T @ (company @ speaks) > 0.5 * membership.sum(axis=0)) & (
+            segments.spoken @ membership < 1
+        )
+        return np.where(speaks[labels] & labelled, labels, -1)
+
+    def _reassigned(self, clusters: Clusters, solid: Array) -> Array:
+        """The posterior of each labelled segment over the `solid` clusters, given all others (mean field)."""
+        solid = solid if solid.size else np.array([(clusters.spoken * clusters.alive).argmax()])
+        labelled, membership = (clusters.labels >= 0)[:, None], 1.0 * (clusters.labels[:, None] == solid)
+        sums, looks = self.voices.sums, self.voices.looks[:, None]
+        pull = _CONTINUITY * self.ties.continuity - _CONFLICT * self.ties.conflict
+        for _ in range(4):
+            others = membership.T @ sums - membership[..., None] * sums[:, None]
+            other_looks = np.maximum(looks.T @ membership - membership * looks, 0)
+            odds = _VOICE * self.voices.likeness(sums[:, None], looks, others, other_looks)
+            presence = self._presence(membership)
+            odds += np.log(presence / (presence.sum(axis=1, keepdims=True) + 0.3) + _ANYWHERE)
+            odds += self.ties.to_talkers(pull, membership)
+            posterior = np.exp(odds - odds.max(axis=1, keepdims=True))
+            posterior *= labelled / posterior.sum(axis=1, keepdims=True)
+            membership = (membership + 2 * posterior) / 3
+        return np.asarray(posterior)
+
+    def _presence(self, membership: Array) -> Array:
+        """(segment, talker): how much else each talker says from that place, above all at about that time."""
+        own = membership * np.minimum(self.segments.mass, 1)[:, None]
+        use = np.eye(len(self.ties.nearness))[self.segments.seat].T @ own
+        ever = np.maximum((self.ties.nearness @ use)[self.segments.seat] - own, 0)
+        ever *= np.minimum(
+            1, 30 / (ever.sum(axis=1, keepdims=True) + 1e-9)
+        )  # Hours must not outweigh the last minute.
+        return np.asarray(self.ties.to_talkers(self.ties.company, membership) + _EARLIER * ever)
+
+    def _with_the_rest(self, posterior: Array) -> Array:
+        """`posterior`, with the segments that were not clustered but are a talker's all the same."""
+        segments, ties, is_open = self.segments, self.ties, ~posterior.any(axis=1)
+        presence, joined = self._presence(posterior), ties.to_talkers(ties.continuity, posterior)
+        is_consonant = (joined.max(axis=1) > 0.1) & (segments.mass < 0.7)
+        is_laugh = segments.voiced > 0.5 * segments.loud
+        wanted = is_open & ~self.is_echo & (presence.max(axis=1) > 0.3) & (is_consonant | is_laugh)
+        odds = (presence * np.exp(_CONTINUITY * np.minimum(joined, 3))) * wanted[:, None]
+        odds += ties.to_talkers(ties.unison, posterior) * self.is_echo[:, None]
+        return np.asarray(posterior + odds / (odds.sum(axis=1, keepdims=True) + 1e-12))
 
 
-class _Group:
-    def __init__(self, stays: Sequence[Stay], heard: Heard) -> None:
-        each = [stay.cells(heard) for stay in stays]
-        self.stays, self.cells = tuple(stays), np.concatenate(each)
-        self.voice = _Voice.of(self.cells, heard)
-        self.turns = np.any([stay.of(heard.turns) for stay in stays], axis=0)
-        # How much shows that it is somebody: time alone or, at a discount, time in the lead.
-        leads = sum(np.count_nonzero(heard.leading[stay.start : stay.stop] == stay.seat) for stay in stays)
-        self.seconds = max(self.voice.seconds, leads * heard.step / 4)
-        # A little-used seat between two talkers must not chain them together.
-        longest = max(map(len, each))
-        self.seats = [stay.seat for stay, cells in zip(stays, each, strict=True) if len(cells) >= longest / 4]
+def _speech_in(segments: Segments) -> Array:
+    """(segment,): seconds. A cry is often found an octave too low, so its high frames count against it."""
+    return np.asarray(segments.spoken - _HIGH * (segments.voiced - segments.spoken))
 
 
-def group_stays(heard: Heard, count: int | None, most: int) -> list[tuple[Stay, ...]]:
-    """Each talker's stays: `count` talkers or fewer, or with None as many as seem likely, up to `most`."""
-    seats = (Stay(int(seat), 0, len(heard.pitch)) for seat in np.flatnonzero(heard.turns.any(axis=1)))
-    groups = [_Group([stay], heard) for seat in seats for stay in _cut_at_new_voices(seat, heard)]
-    odds = {pair: _same_talker(*pair, heard) for pair in combinations(groups, 2)}
-    while len(groups) > (count or 1):
-        pair, weakest = max(odds, key=odds.__getitem__), min(groups, key=lambda group: group.seconds)
-        stray = 1 - 3 * weakest.seconds  # The log odds that it is nobody.
-        if count is None and len(groups) <= most and max(odds[pair], stray) < 0:
-            break
-        gone = pair if odds[pair] > min(stray, 0) else (weakest,)
-        groups = [group for group in groups if group not in gone]
-        odds = {pair: value for pair, value in odds.items() if not set(pair) & set(gone)}
-        if len(gone) == 2:
-            joined = _Group(pair[0].stays + pair[1].stays, heard)
-            odds |= {(group, joined): _same_talker(group, joined, heard) for group in groups}
-            groups.append(joined)
-    return [group.stays for group in groups]
-
-
-def _cut_at_new_voices(stay: Stay, heard: Heard) -> list[Stay]:
-    """`stay`, cut between turns wherever the voice before is not the voice after (binary segmentation)."""
-    turns, cells = stay.of(heard.turns), stay.cells(heard)
-    starts = (np.flatnonzero(turns[1:] & ~turns[:-1]) + 1)[int(not turns[0]) :]
-
-    def likeness(cut: int) -> float:
-        before, after = _Voice.of(cells[cells < cut], heard), _Voice.of(cells[cells >= cut], heard)
-        return before.likeness(after) if min(before.seconds, after.seconds) >= _LEAST_VOICE else 0.0
-
-    if not starts.size:
-        return [stay]
-    stride = len(starts) // _MOST_CUTS + 1
-    rough = stride * int(np.argmin([likeness(start) for start in starts[::stride]]))
-    cut = int(min(starts[max(rough - stride + 1, 0) : rough + stride], key=likeness))
-    if likeness(cut) > _NEW_VOICE:
-        return [stay]
-    halves = Stay(stay.seat, stay.start, cut), Stay(stay.seat, cut, stay.stop)
-    return [part for half in halves for part in _cut_at_new_voices(half, heard)]
-
-
-def _same_talker(one: _Group, other: _Group, heard: Heard) -> float:
-    """The log odds."""
-    distance = heard.distances[np.ix_(one.seats, other.seats)].min()
-    together = np.count_nonzero(one.turns & other.turns) / min(
-        map(np.count_nonzero, (one.turns, other.turns))
-    )
-    sway = min(30 * (_SWAY - distance), 3)
-    echo = 20 * (together - 0.95)
-    move = _MOVING - min(2 * np.log(max(_changes(one, other, heard.step), 1)), 5) - 20 * together
-    return float(one.voice.likeness(other.voice) + max(sway, echo, move))
-
-
-def _ratio(square: float, within: float, between: float, dimensions: int) -> float:
-    """log p(square | same) / p(square | different), for Gaussian differences with those mean squares."""
-    other = within + between
-    return float(dimensions / 2 * (np.log(other / within) - square / within + square / other))
-
-
-def _changes(one: _Group, other: _Group, step: float) -> int:
-    """How often the floor passes between the two."""
-    owners = np.argsort(np.concatenate([one.cells, other.cells]), kind="stable") >= len(one.cells)
-    starts = np.flatnonzero(np.diff(owners, prepend=~owners[:1]))
-    lasting = np.diff(starts, append=len(owners)) * step >= _HOLDING_THE_FLOOR
-    return int(np.count_nonzero(np.diff(owners[starts[lasting]])))
+def labels_of(posterior: Array) -> Array:
+    """(segment,): the likeliest talker, or -1."""
+    return np.asarray(np.pad(posterior, [(0, 0), (1, 0)], constant_values=1e-9).argmax(axis=1) - 1)
