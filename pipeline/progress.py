@@ -22,6 +22,8 @@ class Progress:
     pieces: int
     seconds: float
     """Time spent on this stage in this run, summed over the workers."""
+    early: bool = False
+    """The run is still looking at its input, and what it finds may change `stages`."""
 
 
 Listener = Callable[[Progress], None]

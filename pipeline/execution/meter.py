@@ -27,8 +27,11 @@ class Meter:
     steps: Sequence[Step]
     """The kept steps that are reported."""
     names: Sequence[str]
-    """Of all stages, for their positions."""
+    """Of the stages that are still to come, for their positions."""
     listener: Listener | None
+    early: bool = False
+    before: int = 0
+    """How many stages the earlier phases of the run have counted."""
     tallies: dict[str, Tally] = field(default_factory=dict)
     ended: dict[str, Progress] = field(default_factory=dict)
 
@@ -72,8 +75,9 @@ class Meter:
                 self._send(each.name, "running")
 
     def _send(self, name: str, status: Literal["running", "computed", "reused"]) -> Progress:
-        tally, position = self.tallies[name], self.names.index(name) + 1
-        event = Progress(name, position, len(self.names), status, tally.done, tally.pieces, tally.seconds)
+        tally, position = self.tallies[name], self.before + self.names.index(name) + 1
+        stages = self.before + len(self.names)
+        event = Progress(name, position, stages, status, tally.done, tally.pieces, tally.seconds, self.early)
         if self.listener:
             self.listener(event)
         return event

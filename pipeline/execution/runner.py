@@ -49,6 +49,7 @@ class Runner:
     """In memory: hold a finished run's stages, so that the next run takes over those that are the same."""
     _retained: Arrays = field(default_factory=dict)
     _earlier: dict[str, tuple[Step, Progress]] = field(default_factory=dict)
+    _counted: int = 0
 
     @classmethod
     def of(
@@ -96,7 +97,11 @@ class Runner:
         steps = [step for step in plan.kept if step.name not in self.home.arrays]
         names = list(plan.wiring.links)
         names += [stage.name for stage in phase.expected if stage.name not in names]
-        meter = Meter(steps, names, self.listener)
+        reported = {each.name for step in steps for each in (*step.fused, step)}
+        coming = [name for name in names if name in reported or name not in self._earlier]
+        meter = Meter(steps, coming, self.listener, early=bool(phase.expected), before=self._counted)
+        # The count goes on from phase to phase, also past stages that the last one does without.
+        self._counted = self._counted + len(plan.wiring.links.keys() & coming) if phase.expected else 0
         with self.home.open(plan, phase):
             self._compute(plan, steps, meter)
             self.home.close(plan, meter.tallies)
@@ -105,7 +110,12 @@ class Runner:
                 unneeded = Progress(step.name, 0, 0, "reused", 0, 0, 0.0)
                 self._earlier[step.name] = step, meter.ended.get(step.name, unneeded)
         stages = tuple(
-            replace(self._earlier[step.name][1], position=names.index(step.name) + 1, stages=len(names))
+            replace(
+                self._earlier[step.name][1],
+                position=names.index(step.name) + 1,
+                stages=len(names),
+                early=False,
+            )
             for step in plan.steps
         )
         return Result(stages, plan.current, plan.layouts, self._readable(plan), dict(self.home.groups))

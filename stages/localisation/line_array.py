@@ -32,8 +32,8 @@ class Line:
         astray = np.linalg.norm(places - np.outer(along, axis), axis=1)
         if astray.max() > closest / 10:
             raise InputError(
-                f"Stage {stage} needs microphones in a straight line, and number {astray.argmax() + 1} is "
-                f"{astray.max():.3f} m off it. Give only the channels in line, or use another method."
+                f"Stage {stage} needs microphones in a straight line, and number {astray.argmax()}, from 0, "
+                f"is {astray.max():.3f} m off it. Give only the channels in line, or use another method."
             )
         return cls(float(abs(along[1]) / SPEED_OF_SOUND), along / along[1])
 

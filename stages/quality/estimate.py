@@ -46,6 +46,8 @@ class Estimate(NamedTuple):
     """Image SDR in dB, averaged over the sources."""
     causes: tuple[Cause, ...]
     """Empty unless `sdr` is under DOUBTFUL."""
+    heard: int
+    """How many of the outputs are not nearly empty."""
 
 
 def sampled(samples: int, sample_rate: int) -> Array:
@@ -70,7 +72,8 @@ def estimate_quality(
     if symptoms is None:
         return None
     sdr = round(_sdr(symptoms, out_of_step), 2)
-    return Estimate(sdr, tuple(_causes(symptoms, out_of_step)) if sdr < DOUBTFUL else ())
+    causes = tuple(_causes(symptoms, out_of_step)) if sdr < DOUBTFUL else ()
+    return Estimate(sdr, causes, int(np.count_nonzero(symptoms.level >= _FAINT)))
 
 
 def features(symptoms: Symptoms) -> Array:

@@ -27,10 +27,10 @@ def stage_progress() -> Iterator["Callable[[Progress], None]"]:
     with bars.Progress(*columns, console=Console(stderr=True), transient=True) as bar:
         task = bar.add_task("reading", total=None)
 
-        shares: dict[str, float] = {}
+        shares: dict[int, float] = {}
 
         def show(event: "Progress") -> None:
-            shares[event.stage] = event.done / event.pieces if event.pieces else 1.0
+            shares[event.position] = event.done / event.pieces if event.pieces else 1.0
             completed = sum(shares.values())
             bar.update(task, description=f"{_title(event):<20}", total=event.stages, completed=completed)
 
@@ -54,4 +54,4 @@ class _Lines:
 
 
 def _title(event: "Progress") -> str:
-    return f"[{event.position}/{event.stages}] {event.stage}"
+    return f"[{event.position}/{'?' if event.early else event.stages}] {event.stage}"

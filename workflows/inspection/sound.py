@@ -149,16 +149,12 @@ class Sound:
         return self.channels
 
     def numbers(self, count: int | None = None) -> list[int]:
-        """What the warnings call each of `count` channels, by default all: from 1, through the files."""
+        """What the warnings call each of `count` channels, by default all: from 0, through the files."""
         about = self.run.recording
-        every = [number + 1 for number in about.get("selected", range(about.get("channels", 0)))]
+        every = list(about.get("selected", range(about.get("channels", 0))))
         if count in (None, len(every)) and every:
             return every
-        return (
-            [every[n] for n in self.used]
-            if every and count == len(self.used)
-            else [*range(1, (count or 2) + 1)]
-        )
+        return [every[n] for n in self.used] if every and count == len(self.used) else [*range(count or 2)]
 
     def shown_channel(self, channels: int) -> int:
         """The one that levels and players take, of a signal with that many. A beam has only one."""

@@ -20,7 +20,7 @@ _MARKS = (
 )
 _NOT_TEXT = {
     rb"(RIFF|RF64|FORM).{4}(WAVE|AIF)|fLaC[\0\x80]|OggS\0|NIST_1A|ID3[\x02-\x04]|\0...ftyp|\x1aE\xdf\xa3": (
-        "audio. For one recording: unbraid separate"
+        "audio, which is the INPUT of `unbraid separate`"
     ),
     rb"PK\x03\x04|\xd0\xcf\x11\xe0": "a spreadsheet, a document or an archive. Save it as CSV or plain text",
     rb"\{\\rtf|%PDF-": "a formatted document. Save it as plain text",

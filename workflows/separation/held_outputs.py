@@ -14,10 +14,10 @@ _TO_COUNT = 2.0
 """Seconds for which a talker must sound in an output to count as one of its talkers."""
 
 
-def channel_changes(in_use: Array, numbers: Sequence[int]) -> list[tuple[int, str]]:
-    """The frame and the words for each change in `in_use` (channel, time), whose channels have `numbers`."""
+def channel_changes(in_use: Array, names: Sequence[str]) -> list[tuple[int, str]]:
+    """The frame and the words for each change in `in_use` (channel, time), whose channels have `names`."""
     return [
-        (frame + 1, f"channel {numbers[channel]} {_state(in_use[:, frame + 1], channel)}")
+        (frame + 1, f"{names[channel]} {_state(in_use[:, frame + 1], channel)}")
         for frame, channel in np.argwhere(np.diff(in_use).T).tolist()
     ]
 
@@ -30,8 +30,11 @@ def doubts(result: Result, recording: Recording) -> list[str]:
     found = result.load(*names)
     times, active, in_use = found["time"].values, ACTIVE.array(found), CHANNEL_IN_USE.array(found)
     # Screening, if it was asked for, may have left channels out before the method saw them.
-    numbers = recording.selected if len(in_use) == recording.channels else range(len(in_use))
-    changes = channel_changes(in_use, numbers)
+    is_whole = len(in_use) == recording.channels
+    called = [
+        recording.channel_name(n) if is_whole else f"channel {n} of those kept" for n in range(len(in_use))
+    ]
+    changes = channel_changes(in_use, called)
     said = [f"from {times[frame]:.1f} s, {change}." for frame, change in changes[:_MOST_CHANGES]]
     if not active.any():
         return [*said, "no talker was found, so every output is silent. Try the default method."]

@@ -145,10 +145,10 @@ class Job:
         """Whether one of the stages provides it."""
         return any(variable in stage.provides for stage in self.stages)
 
-    def run(self, is_written: Callable[[Mapping[str, Record]], bool] | None = None) -> Outcome:
+    def run(self, is_written: Callable[[Mapping[str, Record], Sequence[str]], bool] | None = None) -> Outcome:
         """Run the stages, or resume them.
 
-        is_written: tells from the store's entries whether their audio files are there, and whole.
+        is_written: tells from the store's entries and the warnings so far whether the files are up to date.
         """
         warned: list[str] = []
 
@@ -183,7 +183,7 @@ class Job:
         warn(*(_no_effect(name) for name in plan.wiring.unread_edits(_RESULTS) if not until))
         saved = saved_as_audio(plan)
         result = runner.run(
-            plan, spare=lambda entries: saved if saved and is_written and is_written(entries) else ()
+            plan, spare=lambda entries: saved if saved and is_written and is_written(entries, warned) else ()
         )
         return outcome(plan, result, tuple(warned), count)
 

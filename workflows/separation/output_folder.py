@@ -74,11 +74,11 @@ def run_into(
         _check(own, job, output)
         remove_partial_files(folder)
         earlier = read_result(folder) or {}
-        asked = _asked(job, output, name)
+        asked = functools.partial(_asked, job, output, name)
 
-        def is_written(entries: Mapping[str, Record]) -> bool:
+        def is_written(entries: Mapping[str, Record], warnings: Sequence[str]) -> bool:
             found = earlier.get("fingerprints"), earlier.get("output", {}).get("digest")
-            return found == (fingerprints_digest(entries.values()), asked) and all(
+            return found == (fingerprints_digest(entries.values()), asked(warnings)) and all(
                 is_intact_output(own, *listed) for listed in earlier["checksums"].items()
             )
 
@@ -89,7 +89,7 @@ def run_into(
         summary = earlier if home and home.has_spared else _write(own, job, outcome, output, name)
         remove_partial_files(folder)  # Those of a worker that died, and whose task another took over.
         summary["id"] = job.guide.recording if job.guide else name
-        summary["output"]["digest"] = asked
+        summary["output"]["digest"] = asked(outcome.early_warnings)
         summary |= {"fingerprints": fingerprints_digest(home.entries.values())} if home else {}
         summary |= {"request": request} if request else {}
         summary["stages"] = [
@@ -111,8 +111,11 @@ def as_written(output: OutputFormat, job: Job) -> OutputFormat:
     return replace(output, reference_channel=0) if is_mono else output
 
 
-def _asked(job: Job, output: OutputFormat, name: str) -> str:
-    """A digest of all but the stages that decides the files and result.json."""
+def _asked(job: Job, output: OutputFormat, name: str, warnings: Sequence[str]) -> str:
+    """A digest of all but the stages that decides the files and result.json.
+
+    warnings: those known before the method runs. One whose cause is gone must not be given again.
+    """
     recording, recipe = job.recording, job.recipe
     given = [str(file.location) for file in recording.files], recording.start, recording.selected
     how = (
@@ -123,8 +126,8 @@ def _asked(job: Job, output: OutputFormat, name: str) -> str:
         job.guide and job.guide.listed,
         *recipe.later_options,
         *(repr(track) for track in _tracks(job, output)),
-        # What was wrong with the guide may have been mended, or matched in another way, since.
-        *((job.guide.recording, job.guide.warnings) if job.guide else ()),
+        *([job.guide.recording] if job.guide else ()),
+        *warnings,
     )
     return digest([given, how, output.name, output.reference_channel, name])
 
@@ -197,7 +200,7 @@ def _write(own: OwnFiles, job: Job, outcome: Outcome, output: OutputFormat, name
     summary["output"]["samples"] = outcome.prepared.samples
     if gain < 1:
         summary["warnings"].append(
-            f"{recording.name}: all outputs were turned down by {-20 * np.log10(gain):.2g} dB, since "
+            f"{recording.name}: all outputs were turned down by {-20 * np.log10(gain):.1f} dB, since "
             f"{output.name} would have clipped them."
         )
     return summary | {"checksums": checksums}

@@ -46,6 +46,8 @@ class Preparation:
     out_of_step: bool = False
     """Whether clocks were found to differ, and were left so."""
     findings: Findings | None = field(default=None, compare=False, repr=False)
+    channel_names: tuple[str, ...] = ()
+    """What messages call each of the recording's channels."""
 
     def added_to(self, found: Found) -> Found:
         """`found`, with what of this decides the run's stages."""
@@ -63,7 +65,7 @@ class Preparation:
         if share < 0.001:
             return []
         return [
-            f"Reference channel {channel}, counted from 0, is faulty for {share:.1%} of the time, and there "
+            f"The reference, {self.channel_names[channel]}, is faulty for {share:.1%} of the time, and there "
             "the outputs hold only its fault. Choose another."
         ]
 
@@ -136,7 +138,8 @@ def prepare(
     channels = found.kept if found else tuple(range(recording.channels))
     summary["channels_used"] = [recording.selected[channel] for channel in channels]
     named = tuple(f"{recording.name}: {warning}" for warning in warnings)
-    return Preparation(tuple(before), channels, samples, named, summary, out_of_step, found)
+    called = tuple(map(recording.channel_name, range(recording.channels)))
+    return Preparation(tuple(before), channels, samples, named, summary, out_of_step, found, called)
 
 
 def _gaps(device: Device, samples: int, rate: int, sync: bool) -> list[tuple[int, int]]:
@@ -152,6 +155,7 @@ def _gap_warnings(
         remedy, rate = found.remedy(device.channels[0], optional=not sync), recording.sample_rate
         since, until = ((recording.start + each) / rate for each in (start, stop))
         if not sync:
+            remedy = remedy if stop - start > _UNREMARKABLE * rate else "So little does no harm."
             yield (
                 f"{device.name} is {stop - start} samples shorter than the longest file: it ends at "
                 f"{since:.3f} s of {until:.3f}, and is padded with zeros. {remedy}"

@@ -2,6 +2,8 @@
 
 from dataclasses import dataclass, field
 
+import numpy as np
+
 from unbraid.pipeline.variable import Array
 from unbraid.stages.quality import DOUBTFUL, Cause, estimate_quality, sampled
 from unbraid.stages.variables import MAX_SOURCES
@@ -47,11 +49,13 @@ def assess(
     if found.sdr >= DOUBTFUL:
         return Assessment(found.sdr)
     sources = len(images)
-    fewer, more = (f"try --sources {n}{'' if counted else ' or auto'}." for n in (sources - 1, sources + 1))
+    counts = max(min(found.heard, sources - 1), 1), sources + 1
+    fewer, more = (f"try --sources {n}{'' if counted else ' or auto'}." for n in counts)
+    empty = f"{sources - counts[0]} outputs are" if sources - counts[0] > 1 else "One output is"
     advice = {
         Cause.CLOCKS: "The devices' clocks differ: use --sync.",
         Cause.SWAPPED_BANDS: "Two outputs seem to have each other's low frequencies: try another --method.",
-        Cause.EMPTY_OUTPUT: f"One output is nearly empty: {fewer}",
+        Cause.EMPTY_OUTPUT: f"{empty} nearly empty: {fewer}",
         Cause.SPLIT_TALKER: f"Two outputs come from nearly one direction: if they are one talker, {fewer}",
     }
     if noise is None:
@@ -63,6 +67,8 @@ def assess(
             f"One output holds sound from several directions: if a talker is missing, {more}"
         )
     sentences = [advice[cause] for cause in found.causes if cause in advice]
+    if _is_one_signal(mixture):
+        sentences = ["Only one microphone works, and no option can make up for that."]
     if not sentences:
         sentences.append("The sources leak into each other.")
         if sources > len(mixture):
@@ -70,3 +76,9 @@ def assess(
         sentences.append(f"If their number may be wrong, try {'another' if counted else '--sources auto'}.")
     verdict = f"The separation is doubtful, at an estimated SDR of {found.sdr:.1f} dB."
     return Assessment(found.sdr, [" ".join([verdict, *sentences])])
+
+
+def _is_one_signal(mixture: Array) -> bool:
+    """Whether all channels but one are dead, or copies of it."""
+    powers = np.linalg.eigvalsh(np.atleast_2d(np.cov(mixture)))
+    return bool(powers[:-1].sum() < 1e-7 * powers[-1])

@@ -10,7 +10,7 @@ from unbraid.pipeline import Result
 from unbraid.pipeline.variable import Array
 from unbraid.stages.preparation import Fault, Treatment, runs_of
 from unbraid.stages.variables import CHANNEL_LAG, CLOSE, FAULT, KINSHIP, ORIGINAL
-from unbraid.workflows.io.audio.recording import Recording
+from unbraid.workflows.io.audio.recording import FROM_ZERO, Recording
 
 _LISTED = 100
 
@@ -20,7 +20,7 @@ _WHAT = {
     Fault.STATIC: "holds static{when} (a bad contact?)",
     Fault.HUM: "holds mostly hum{when} (a bad cable?)",
     Fault.UNRELATED: "shares no sound with the other channels{when}",
-    Fault.COPY: "duplicates channel {original}{when}",
+    Fault.COPY: "duplicates {original}{when}",
     Fault.PROCESSED: "is a processed mix of other channels{when}, or its gain changes",
     Fault.LATE: "is {lag} than the others (a processed output? For another device, give its own file and "
     "--sync)",
@@ -79,7 +79,6 @@ class Findings(Treatment):
 
     def warnings(self, recording: Recording, samples: int) -> Iterator[str]:
         """One for each channel and kind of fault. Files that cover only a part are named by their devices."""
-        numbers = recording.selected
         if (self.faults == Fault.UNRELATED).all():
             yield "its channels share no sound, so they are not one recording and cannot be separated."
             return
@@ -88,11 +87,11 @@ class Findings(Treatment):
                 lag = self.lags[channel]
                 what = _WHAT[kind].format(
                     when="" if (self.faults[channel] == kind).all() else f" {described(times)}",
-                    original=numbers[self.originals[channel]] + 1,
+                    original=kind == Fault.COPY and recording.channel_name(self.originals[channel]),
                     lag=f"{abs(lag) * 1e3:.0f} ms {'later' if lag > 0 else 'earlier'}",
                 )
                 remedy = self.remedy(channel)
-                yield f"channel {numbers[channel] + 1} {what}. {remedy} (Channels count from 1 here.)"
+                yield f"{recording.channel_name(channel)} {what}. {remedy} {FROM_ZERO}"
 
     def remedy(self, channel: int, *, optional: bool = True) -> str:
         """A sentence on what was done with a faulty channel. optional: screening's switch would undo it."""

@@ -189,7 +189,7 @@ class Stream:
         """The words hold no time, since Python remembers each distinct warning for good."""
         states = np.concatenate([self._in_use, in_use], axis=1)
         self._in_use = states[:, -1:]
-        for _, change in channel_changes(states, self._selected):
+        for _, change in channel_changes(states, [f"channel {number}" for number in self._selected]):
             warnings.warn(f"The stream's {change}.", stacklevel=4)
 
 

@@ -39,7 +39,7 @@ class Activity:
         """
         band, new = self._band, slice(-self._block - 2, None)
         floor = _OVER_FLOOR * self._floor(power[:, -self._block :])[band]
-        weights = np.maximum(1 - floor / (power[band, new] + np.float32(1e-30)), 0) * onsets[band, new]
+        weights = (1 - floor / np.maximum(power[band, new] + np.float32(1e-30), floor)) * onsets[band, new]
         shares = np.einsum("fkt,ft->kt", posterior[band, :, new], weights)
         shares = (shares[:, 2:] + shares[:, 1:-1] + shares[:, :-2]) / (3 * len(weights))
         for talker, share in zip(talkers, shares[1:], strict=True):

@@ -138,7 +138,7 @@ def test_a_bad_file_gets_one_line_and_no_output(run, mixture, mixture_file, out,
 def test_a_warning_is_shown_and_recorded(run, mixture, mixture_file, out):
     saving(lambda x: x * [[1], [0]])(mixture_file, mixture.audio)
     assert "Warning" in run().stderr
-    assert "channel 2 is silent" in json.loads((out / "result.json").read_text())["warnings"][0]
+    assert "channel 1 is silent" in json.loads((out / "result.json").read_text())["warnings"][0]
 
 
 @pytest.mark.parametrize(

@@ -9,7 +9,10 @@ import pytest
 import scipy.stats
 import soundfile
 
+from unbraid.pipeline import InputError
+from unbraid.pipeline.storage import Location
 from unbraid.workflows import evaluate
+from unbraid.workflows.evaluation import tables
 from unbraid.workflows.evaluation.corpus import evaluate_corpus
 from unbraid.workflows.evaluation.recording import Scoring
 
@@ -127,6 +130,17 @@ def test_parts_of_files_and_mono_outputs(here, cli, cluster):
     expected = evaluate(true, ["beams/right/source_1.wav", "beams/right/source_2.wav"], mixture=mixture)
     assert not found.warnings
     np.testing.assert_allclose(found.sources["sdr_gain"], expected["sdr_gain"], atol=1e-5)
+
+
+def test_an_edited_table_is_not_replaced(tmp_path):
+    file, state = Location.of(tmp_path / "scores.csv"), Location.of(tmp_path)
+    file.write(b"of an earlier release")
+    for _ in range(2):
+        tables.check_replaceable([file], state)
+        tables.write_csv(file, ["id"], [{"id": "a"}])
+    file.write(b"id,my notes")
+    with pytest.raises(InputError, match="was changed since"):
+        tables.check_replaceable([file], state)
 
 
 @pytest.mark.parametrize(

@@ -132,7 +132,7 @@ def test_a_channel_that_is_nobodys_microphone_stays_and_spoils_no_other(talk, sp
     found, result = tracks(np.vstack([audio, extra]))
     assert (sdr(own, found[:3]) > sdr(own, audio) + 15).all()
     np.testing.assert_array_equal(found[3], extra)
-    assert "channel 4 " in result.attrs["warnings"][0]
+    assert "channel 3 " in result.attrs["warnings"][0]
 
 
 def test_an_array_is_left_as_it_is_with_a_warning():

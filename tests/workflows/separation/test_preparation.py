@@ -118,7 +118,7 @@ def test_a_faulty_channel_is_named_and_left_out(talk, kind):
     found, seen = prepared(audio)
     assert findings(audio) == [(2, kind, "left out")]
     assert len(found.warnings) == 1
-    assert "channel 3 " in found.warnings[0]
+    assert "channel 2 " in found.warnings[0]
     np.testing.assert_array_equal(seen, talk[1][[0, 1, 3]])
 
 
@@ -177,7 +177,7 @@ def test_outputs_keep_all_channels_and_equal_those_without_the_faulty_one(talk):
     images, audio = talk[0], spoiled(talk[1], 1, NOISE, slice(30000, None))
     result, said = separated(audio)
     without, _ = separated(audio[[0, 2, 3]])
-    assert "channel 2 holds static from 3." in said
+    assert "channel 1 holds static from 3." in said
     np.testing.assert_array_equal(result["images"][:, [0, 2, 3]], without["images"])
     np.testing.assert_allclose(result["images"].sum("source"), audio, atol=1e-5)
     sound = np.s_[:, 1:, :29000]
@@ -188,7 +188,7 @@ def test_outputs_keep_all_channels_and_equal_those_without_the_faulty_one(talk):
 
 def test_faults_are_named_by_the_files_own_channels_and_times(talk):
     audio = spoiled(talk[1], 3, 0, slice(4 * RATE, None))
-    assert "channel 4 is silent from 3.9" in separated(audio, channels=[3, 0, 1], start=1)[1]
+    assert "channel 3 is silent from 3.9" in separated(audio, channels=[3, 0, 1], start=1)[1]
 
 
 def test_a_faulty_reference_channel_is_warned_of(talk):
@@ -215,7 +215,7 @@ def test_beams_count_their_reference_among_all_channels(talk):
 def test_a_stereo_file_with_one_bad_channel_is_kept_with_a_warning(talk):
     audio = spoiled(talk[1][:2], 0, 0.1 * NOISE)
     result, said = separated(audio)
-    assert "channel 1 holds static" in said
+    assert "channel 0 holds static" in said
     assert "too few channels" in said
     np.testing.assert_allclose(result["images"].sum("source"), audio, atol=1e-4)
 

@@ -34,6 +34,16 @@ def test_it_falls_as_the_sources_leak_into_each_other(talkers):
     assert found[-1].doubtful and f"{found[-1].sdr:.1f} dB" in found[-1].warnings[0]
 
 
+def test_the_count_that_is_advised_is_that_of_the_outputs_heard(talkers):
+    images = np.concatenate([leaky(talkers, 0.7), 0.01 * talkers])
+    assert "3 outputs are nearly empty: try --sources 3 " in judged(images).warnings[0]
+
+
+def test_no_option_is_advised_for_a_dead_microphone(talkers):
+    (warning,) = judged(leaky(talkers, 0.9) * np.float32([[1], [0]])).warnings
+    assert "Only one microphone works" in warning and "--" not in warning
+
+
 def test_misaligned_bands_are_doubtful(talkers):
     spectra = np.fft.rfft(talkers)
     for number, band in enumerate(np.array_split(np.arange(spectra.shape[-1]), 24)):

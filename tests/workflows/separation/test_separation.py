@@ -90,11 +90,11 @@ def test_a_gain_only_scales_the_output(mixture, clean, gain):
     ("harm", "warning"),
     [
         (lambda x: 0 * x, "all digital silence"),
-        (lambda x: x * [[1], [0]], "channel 2 is silent"),
-        (lambda x: np.vstack([x, x[:1]]), "channel 3 duplicates channel 1"),
-        (lambda x: x[:1] * [[1], [-0.5]], "channel 2 duplicates channel 1"),
-        (lambda x: x + [[0.3], [0]], "channel 1 has a DC offset"),  # noqa: RUF005
-        (lambda x: x.clip([[-1], [-0.05]], [[1], [0.05]]), "channel 2 is clipped"),
+        (lambda x: x * [[1], [0]], "channel 1 is silent"),
+        (lambda x: np.vstack([x, x[:1]]), "channel 2 duplicates channel 0"),
+        (lambda x: x[:1] * [[1], [-0.5]], "channel 1 duplicates channel 0"),
+        (lambda x: x + [[0.3], [0]], "channel 0 has a DC offset"),  # noqa: RUF005
+        (lambda x: x.clip([[-1], [-0.05]], [[1], [0.05]]), "channel 1 is clipped"),
     ],
 )
 def test_poor_audio_gives_finite_output_and_a_warning(mixture, harm, warning):
@@ -121,7 +121,7 @@ def test_stretches_of_digital_silence_do_no_harm(mixture, clean):
         (lambda x: x.T, "transposed"),
         (lambda x: np.tile(x, (17, 1)), "34 channels"),
         (lambda x: np.broadcast_to(x[:, :1], (2, 8000 * 3600 * 25)), "too long"),
-        (lambda x: np.where(np.arange(24000) == 8000, [[0], [np.nan]], x), "channel 2 has NaN .* 1.000 s"),
+        (lambda x: np.where(np.arange(24000) == 8000, [[0], [np.nan]], x), "channel 1 has NaN .* 1.000 s"),
         (lambda x: x * np.float64(1e300), "NaN or infinite"),
         (lambda x: x * 1j, "real, signed samples"),
         (lambda x: x[None], r"\(channel, sample\)"),

@@ -31,7 +31,8 @@ def places(view: View) -> Axes:
     heard = np.nan_to_num(delays.swapaxes(0, 1)[:, np.isfinite(delays).any(axis=1)])
     spread = np.var(heard[:, None] - heard, axis=2) if heard.size else 1 - np.eye(len(heard))
     first, second = np.unravel_index(spread.argmax(), spread.shape)
-    axes = style.canvas("Time (s)", f"Delay, channel {first} less {second} (µs)")
+    numbers = view.sound.numbers(len(heard))
+    axes = style.canvas("Time (s)", f"Delay, channel {numbers[first]} less {numbers[second]} (µs)")
     colours = style.source_colours(len(delays))
     for own, colour in zip(delays, colours.values(), strict=True):
         axes.plot(_times(view)[every], 1e6 * (own[first] - own[second]), ".", color=colour, markersize=2)

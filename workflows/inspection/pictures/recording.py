@@ -127,7 +127,7 @@ def directions(sound: Sound) -> Axes:
     style.grid(axes)
     key = figure.add_axes((0.02, 0.89, 0.96, 0.01), frameon=False, xticks=[], yticks=[])
     style.legend(key, labels)
-    where = "0° is along the line from microphone 1 to 2" if in_line else "0° is\nthe x axis"
+    where = "0° is along the line to the second microphone" if in_line else "0° is\nthe x axis"
     figure.text(0.5 if in_line else 0.88, 0.03, where, ha="center", color=GREY, size=9.5)
     return axes
 

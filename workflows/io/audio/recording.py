@@ -32,6 +32,9 @@ BLOCK = 1 << 18
 
 _FASTEST = 384_000
 """Hz, of a file that is resampled to the first one's rate."""
+FROM_ZERO = "(Channels count from 0.)"
+"""Follows a message that names one."""
+
 _PATH = (str, os.PathLike, Location)
 
 
@@ -171,6 +174,15 @@ class Recording:
                 for fill, rows in readers:
                     fill({channel: block[row] for channel, row in rows.items()})
                 yield block
+
+    def channel_name(self, channel: int) -> str:
+        """What messages call one of the channels in use: its number as `--channels` counts, and its file."""
+        name = f"channel {self.selected[channel]}"
+        if len(self.files) < 2:
+            return name
+        file = next(file.location for file, rows in self._files_in_use() if channel in rows.values())
+        is_unique = [other.location.name for other in self.files].count(file.name) == 1
+        return f"{name} ({file.name if is_unique else file})"
 
     def _files_in_use(self) -> Iterator[tuple[AudioFile, dict[int, int]]]:
         """Each with the row that each of its selected channels takes."""

@@ -14,7 +14,7 @@ from unbraid.pipeline import InputError
 from unbraid.pipeline.execution import Source
 from unbraid.pipeline.variable import Array
 from unbraid.stages.variables import AUDIO
-from unbraid.workflows.io.audio.recording import BLOCK, Recording
+from unbraid.workflows.io.audio.recording import BLOCK, FROM_ZERO, Recording
 
 # Up to this many values are kept in memory, so that the file is decoded once.
 _KEPT_VALUES = 12_000_000
@@ -41,11 +41,11 @@ class Scan:
 
     def reference_warnings(self, channel: int | None) -> list[str]:
         """What is wrong with writing the sources as that channel hears them."""
-        if channel not in self.dead:
+        if channel is None or channel not in self.dead:
             return []
         return [
-            f"{self.recording.name}: reference channel {channel}, counted from 0, is silent, so the outputs "
-            "are silent too. Choose another."
+            f"{self.recording.name}: the reference, {self.recording.channel_name(channel)}, is silent, so "
+            "the outputs are silent too. Choose another."
         ]
 
     @property
@@ -113,7 +113,9 @@ class _Tally:
         if not np.isfinite(peak).all():
             sample, channel = np.argwhere(~np.isfinite(block.T))[0]
             seconds = (self.recording.start + self.samples + sample) / self.recording.sample_rate
-            what = f"has NaN or infinite samples, the first at {seconds:.3f} s. Repair or cut them"
+            what = (
+                f"has NaN or infinite samples (beyond 3e38), the first at {seconds:.3f} s. Repair or cut them"
+            )
             raise InputError(self._about(channel, what))
         self.lowest, self.highest = np.minimum(self.lowest, lowest), np.maximum(self.highest, highest)
         self.at_peak[peak > 1.001 * self.peak] = 0
@@ -161,12 +163,11 @@ class _Tally:
             yield self._about(channel, "is silent (a dead microphone?), so it does not help to separate")
         for a, b in itertools.combinations(self._live(), 2):
             if abs(covariance[a, b]) > (1 - 1e-7) * math.sqrt(power[a] * power[b]):
-                original = self.recording.selected[a] + 1
-                yield self._about(b, f"duplicates channel {original}, so it does not help to separate")
+                original = self.recording.channel_name(a)
+                yield self._about(b, f"duplicates {original}, so it does not help to separate")
 
     def _live(self) -> list[int]:
         return sorted(set(range(self.recording.channels)) - set(self.dead()))
 
     def _about(self, channel: int, what: str) -> str:
-        number = self.recording.selected[channel] + 1
-        return f"{self.recording.name}: channel {number} {what}. (Channels count from 1 here.)"
+        return f"{self.recording.name}: {self.recording.channel_name(channel)} {what}. {FROM_ZERO}"

@@ -1,5 +1,6 @@
 """Decodes with libsndfile, and notices what it passes over: truncation, streaming headers, failed reads."""
 
+import codecs
 import contextlib
 import errno
 import io
@@ -251,7 +252,16 @@ def _why_unreadable(head: bytes, error: Exception) -> str:
             return f"{bits}-bit integer samples are not supported. Convert it to 32-bit or to float."
     if containers.is_known(head) or head.startswith((b"ID3", b"\xff\xfb", b"\xff\xf3", b"\xff\xe3")):
         return f"damaged, truncated, or in an unsupported format ({_reason(error)})."
-    return f"not audio in a known format ({_reason(error)}). Convert it to WAV or FLAC."
+    if _is_text(head):
+        return "not audio but text. Give turns to --guide, and a list of recordings to `unbraid corpus`."
+    return f"not audio in a known format ({_reason(error)}). If it holds sound, convert it to WAV or FLAC."
+
+
+def _is_text(head: bytes) -> bool:
+    """Or gzipped, as manifests are. Bare samples soon hold a control character."""
+    has_mark = head.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE))
+    text = head.decode("utf-16" if has_mark else "latin-1", "ignore")
+    return head.startswith(b"\x1f\x8b") or not re.search(r"[\x00-\x08\x0e-\x1f]", text)
 
 
 def _reason(error: Exception) -> str:
