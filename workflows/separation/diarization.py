@@ -65,15 +65,16 @@ class Diarization:
                 "None of the sound is clearly speech, so any turns are a guess. If people whisper, "
                 "give their number as --sources; for children, add --set talkers.highest_pitch=450."
             ]
-        sources, auto = len(self.confidence), "" if counted else " or auto"
-        more = f"if a talker is missing, try --sources {sources + 1}{auto}; or else " * (
-            sources < MAX_TALKERS
-        )
+        sources, auto = int(self.confidence.any(axis=1).sum()), "" if counted else " or auto"
+        # Where outputs were left silent, asking for more of them cannot help.
+        can_grow = sources == len(self.confidence) < MAX_TALKERS
+        more = f"if a talker is missing, try --sources {sources + 1}{auto}; or else " * can_grow
+        fewer = f"try --sources {sources - 1}{auto}, or " * (sources > 1)
         few = " Two microphones tell few places apart; more would help." * (channels == 2)
         advice = [
             "Two voices may be in one output, as when people speak from nearly one place: "
             f"{more}{_GUIDE}.{few}",
-            f"One voice may be in two outputs: try --sources {sources - 1}{auto}, or {_GUIDE}.",
+            f"One voice may be in two outputs: {fewer}{_GUIDE}.",
             f"Some speech, or sound like it, was given to nobody: {more}add its turns to speakers.rttm and "
             "give that as --guide. For a child, add --set talkers.highest_pitch=450.",
             f"Much noise may hide turns: try --set talkers.threshold=0.07, or {_GUIDE}.",

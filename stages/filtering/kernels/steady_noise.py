@@ -103,7 +103,8 @@ def noise_filter(spectrum: Array, noise: Array, floor: float) -> tuple[Array, Ar
     into = (directions.conj().mT @ whitening).astype(np.complex64)
     power = np.abs(into @ spectrum) ** 2
     nearby = sum_nearby(power, 1, 1) / sum_nearby(np.ones_like(power[:, :1]), 1, 1)
-    shares = np.minimum(_CAUTION * level / np.maximum(nearby, np.float64(_TINY)), 1 - floor)
+    feared = _CAUTION * level
+    shares = np.minimum(feared / np.maximum(nearby, np.maximum(feared, _TINY)), 1 - floor)
     return into, shares.astype(np.float32), (root @ directions).astype(np.complex64)
 
 

@@ -9,6 +9,7 @@ import pytest
 import soundfile
 
 from unbraid.workflows import separate
+from unbraid.workflows.separation.diarization import Diarization
 
 QUICK = "--sources", 2, "--method", "binwise", "--workers", 1
 
@@ -49,14 +50,20 @@ def test_a_warning_goes_with_its_cause(run, mixture_file, tmp_path):
     assert "not 3" not in str(json.loads((tmp_path / "out/result.json").read_text())["warnings"])
 
 
+@pytest.mark.parametrize(("cause", "advised"), [(0, []), (1, ["2"]), (2, [])])
+def test_a_meetings_advice_starts_from_the_talkers_heard(cause, advised):
+    three_of_sixteen = Diarization(np.eye(16, 3), np.arange(3), 0.5 * np.eye(4)[cause])
+    (warning,) = three_of_sixteen.warnings(counted=False, channels=4)
+    assert re.findall(r"--sources (\d+)", warning) == advised
+
+
 @pytest.mark.filterwarnings("ignore::UserWarning")
 @pytest.mark.parametrize("method", ["refined", "meeting", "tracks", "live", "wpe"])
 def test_loud_floats_beside_digital_silence_overflow_nowhere(mixture, method):
     audio = mixture.audio * np.float32(1.6e7 / np.abs(mixture.audio).max())
     audio[:, 8000:12000] = 0
+    options = {"method": method, "noise": method == "refined", "workers": 1}
     with warnings.catch_warnings():
         warnings.simplefilter("error", RuntimeWarning)
-        images = separate(
-            audio, None if method == "wpe" else 2, sample_rate=8000, method=method, workers=1
-        ).images
+        images = separate(audio, None if method == "wpe" else 2, sample_rate=8000, **options).images
     assert np.isfinite(images).all()
