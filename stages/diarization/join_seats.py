@@ -13,8 +13,8 @@ from unbraid.pipeline.variable import Array
 from unbraid.stages import variables
 from unbraid.stages.diarization.describe_voices import describe_voices
 from unbraid.stages.diarization.kernels.doubt import Symptoms, by_cause, judge
-from unbraid.stages.diarization.kernels.segments import SNIPPET, Heard, find_segments
-from unbraid.stages.diarization.kernels.stretches import find_turns
+from unbraid.stages.diarization.kernels.segments import SNIPPET, Heard, at_usual_scale, find_segments
+from unbraid.stages.diarization.kernels.stretches import find_stretches
 from unbraid.stages.diarization.kernels.talkers import Diarizer, Talkers, labels_of
 from unbraid.stages.diarization.kernels.voice import HIGHEST_SPOKEN
 from unbraid.stages.diarization.mark_turns import MAX_TALKERS, TalkerCount
@@ -24,6 +24,8 @@ from unbraid.stages.variables import ACTIVE, COUNT, DOUBT, SEAT_TALKER, TURN_CON
 
 _FAINTEST = 0.55
 """Of the threshold: the share that a segment needs. A walker's speech is spread over several seats."""
+_LEAK = 0.14
+"""Of the others' shares: what a talker gets of them with one pair of microphones. More pairs leak less."""
 _LEAST_SPEECH = 0.5
 """Seconds of the mixture that have the pitch of speech, above which somebody must be speaking."""
 
@@ -44,7 +46,8 @@ class _Talkers(Stage):
 
     version = 2
     requires = (
-        *(variables.SEAT_SHARE, variables.SEAT_DISTANCE, variables.ARRIVAL_SEAT, variables.WALKED_FROM),
+        *(variables.SEAT_SHARE, variables.SEAT_DELAY, variables.SEAT_DISTANCE),
+        *(variables.ARRIVAL_SEAT, variables.WALKED_FROM),
         *(variables.STREAM_SEAT, variables.STREAM_PITCH, variables.STREAM_LEVEL),
         *(variables.PITCH, variables.TIMBRE),
     )
@@ -75,9 +78,10 @@ class _Talkers(Stage):
         ):
             if talker >= 0:
                 shares[talker, frames] += heard.shares[seat, frames]
+        shares -= _LEAK / data.sizes["pair"] * (shares.sum(axis=0) - shares)
         active = np.zeros(shares.shape, bool)
         for talker, share in enumerate(shares):
-            active[talker] = find_turns(share, heard.step, self.threshold, self.pause)
+            active[talker] = find_stretches(share, heard.step, self.threshold, self.pause)
         speaks = active.any(axis=1)
         return _Found(diarizer, talkers._replace(posterior=talkers.posterior[:, speaks]), active[speaks])
 
@@ -89,7 +93,7 @@ class JoinSeats(_Talkers):
     Talkers are numbered as they first speak. If fewer are heard than `sources`, the last stay silent.
 
     threshold: the share of the speech band that a talker must fill at some time in a turn.
-    pause: seconds. Shorter gaps in a sentence are bridged.
+    pause: seconds. Shorter gaps are bridged.
     highest_pitch: Hz. A voice that stays above it is taken for a cry or a bark. A small child needs 450.
     """
 
@@ -116,7 +120,7 @@ class JoinSeats(_Talkers):
         active = np.zeros((self.sources, data.sizes["time"]), bool)
         active[numbers] = found.active
         if not active.any() and _spoken(data).sum() * _step(data) > _LEAST_SPEECH:  # It has no clear place.
-            active[0] = find_turns(1.0 * _spoken(data), _step(data), 0.5, self.pause)
+            active[0] = find_stretches(1.0 * _spoken(data), _step(data), 0.5, self.pause)
 
         confidence = np.zeros(active.shape, np.float32)
         use = np.zeros((data.sizes["seat"], 1 + self.sources))
@@ -125,7 +129,9 @@ class JoinSeats(_Talkers):
                 confidence[numbers[labels[n]], segments.spans[n]] = max(sureness[n], 1e-3)
                 use[segments.seat[n], 1 + numbers[labels[n]]] += segments.mass[n]
         owners = (use.argmax(axis=1) - 1).astype(np.int8)
-        return self.label(active, owners, confidence * active, by_cause(symptoms).astype(np.float32))
+        return self.label(
+            active, owners, confidence * active, by_cause(symptoms, data.sizes["pair"]).astype(np.float32)
+        )
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -165,7 +171,7 @@ def _heard(data: xr.Dataset) -> Heard:
     frames = np.searchsorted(data["time"].values, data["moment"].values[moments])
     return Heard(
         step=_step(data),
-        shares=variables.SEAT_SHARE.array(data),
+        shares=at_usual_scale(variables.SEAT_SHARE.array(data)),
         distances=variables.SEAT_DISTANCE.array(data),
         stream_seats=variables.STREAM_SEAT.array(data),
         pitch=variables.STREAM_PITCH.array(data),

@@ -11,9 +11,9 @@ from unbraid.stages.diarization import MAX_TALKERS
 from unbraid.stages.variables import DOUBT, TURN_CONFIDENCE
 from unbraid.workflows.io.guides import RecordingGuide, Turn
 
-USUAL_ERROR = 0.07
+USUAL_ERROR = 0.05
 """What the edges of turns and the pauses within them cost any diarization."""
-DOUBTFUL_ERROR = 0.13
+DOUBTFUL_ERROR = 0.135
 """The estimated diarization error from which someone should listen before the result is used."""
 
 _GUIDE = "correct speakers.rttm and give it as --guide"

@@ -19,6 +19,7 @@ from unbraid.stages.numerics.jit import Array
 # Log odds.
 _MOVED, _SAME_PLACE, _SAME_STAY = -1.5, 3.0, 2.0
 _CONTINUITY, _CONFLICT, _SUCCESSION, _WALKED = 2.0, 3.0, 2.5, 6.0
+_BRIEF = 1.0
 _VOICE_A_SECOND = 2.5
 """The most that a second of vowels can say against one voice. A shout or a whisper sounds like anyone."""
 
@@ -89,7 +90,7 @@ class Clusters:
             walked[one], 1
         )
         odds -= _CONFLICT * np.log1p(np.maximum(conflict[one] - 0.05 * size, 0))
-        odds += _SUCCESSION * (1 - shared) * self._succession(one) * np.log1p(spoken)
+        odds += _SUCCESSION * (1 - shared) * self._succession(one) * np.log1p(np.maximum(spoken - _BRIEF, 0))
         return np.where(self.alive & (np.arange(len(odds)) != one), odds, -np.inf)
 
     def join(self, is_wanted: Callable[[float], bool], *, wary: bool = True) -> None:

@@ -30,7 +30,10 @@ class Symptoms(NamedTuple):
     """How far the speech falls short of standing clear of the steady noise."""
 
 
-_WEIGHTS = Symptoms(joined=1.0, shared=0.2, echoed=0.5, apart=0.7, unsure=1.0, unclaimed=1.0, noisy=0.3)
+_WEIGHTS = Symptoms(joined=1.25, shared=0.15, echoed=0.2, apart=0.9, unsure=1.8, unclaimed=1.0, noisy=0.4)
+"""From the errors on the tuning half of benchmarks/people.py."""
+_STEREO = 0.03
+"""What two channels cost beyond that, as overlap is harder to tell from one voice."""
 _CLEAR = 18.0
 """dB between the loud frames and the quiet ones, below which noise costs speech."""
 
@@ -42,7 +45,7 @@ def judge(diarizer: Diarizer, talkers: Talkers, unclaimed: float, span: float) -
     span: dB between the mixture's loud frames and its quiet ones.
     """
     segments, ties, labels = diarizer.segments, diarizer.ties, labels_of(talkers.posterior)
-    noisy = max(1 - span / _CLEAR, 0.0)
+    noisy = max(1 - span / _CLEAR, 0.0) ** 3
     if not (labels >= 0).any():
         return np.zeros(len(labels)), Symptoms(0, 0, 0, 0, 0, max(unclaimed, segments.mass.sum() > 0.5), 0)
     weights = segments.mass * (labels >= 0) / segments.mass[labels >= 0].sum()
@@ -59,20 +62,21 @@ def judge(diarizer: Diarizer, talkers: Talkers, unclaimed: float, span: float) -
     company = ties.company * ((own >= 0) & (other >= 0))
     symptoms = Symptoms(
         joined=weights @ (1 - rightly_joined),
-        shared=company[own != other].sum() / (company.sum() + 1),
+        shared=max(company[own != other].sum() / (company.sum() + 1) - 0.1, 0),
         echoed=segments.echoed.sum() / (segments.loud.sum() + 1),
         apart=weights @ (1 - rightly_apart),
         unsure=weights @ (1 - rightly_given),
-        unclaimed=unclaimed + 0.3 * segments.voiced[labels < 0].sum() / (segments.voiced.sum() + 0.1),
+        unclaimed=0.7 * unclaimed + 0.2 * segments.voiced[labels < 0].sum() / (segments.voiced.sum() + 0.1),
         noisy=noisy,
     )
     return rightly_joined * rightly_apart * rightly_given, symptoms
 
 
-def by_cause(symptoms: Symptoms) -> Array:
+def by_cause(symptoms: Symptoms, pairs: int) -> Array:
     """The shares of the speech that are lost to two voices in one output, one in two, nobody, and noise."""
     at_stake = Symptoms(*np.multiply(symptoms, _WEIGHTS))
     mixed = at_stake.joined + at_stake.shared + at_stake.echoed + at_stake.unsure
+    mixed += _STEREO * (pairs == 1)
     return np.minimum([mixed, at_stake.apart, at_stake.unclaimed, at_stake.noisy], 1)
 
 

@@ -22,7 +22,9 @@ _LOUD = 10.0
 """dB under a segment's loudest frames."""
 _DRONE = 1.0
 """Seconds. An engine has a pitch too, but speech is never loud for so long without a dip."""
-_LONE_SHARE = 0.35
+_LONE_SHARE, _CLEAREST = 0.35, 0.7
+"""Of the speech band: what a lone talker fills in a quiet room, on average and at best."""
+_MOST_GAIN = 3.0
 
 
 @dataclass(frozen=True)
@@ -51,7 +53,7 @@ class Segments:
 
     start, stop: frames. mass: seconds, were it to fill as much of the band as a lone talker does.
     loud: seconds of its loudest frames, which in speech are the vowels. Of these, `echoed` have the pitch of
-    a louder stream, `voiced` have a pitch of their own, and `spoken` have that of a syllable: low and short.
+    a louder stream, `voiced` have a pitch of their own and do not drone, and `spoken` are not too high either.
     owners: (stream, time), the segment that each stream carries, or -1.
     """
 
@@ -72,6 +74,12 @@ class Segments:
     def spans(self) -> list[slice]:
         """The frames of each."""
         return [slice(start, stop) for start, stop in zip(self.start, self.stop, strict=True)]
+
+
+def at_usual_scale(shares: Array) -> Array:
+    """`shares` (seat, time), raised where noise leaves even the clearest speech little of the band."""
+    clearest = np.percentile(shares.max(axis=0), 98)
+    return shares * np.float32(min(_CLEAREST / clearest, _MOST_GAIN)) if 0 < clearest < _CLEAREST else shares
 
 
 def find_segments(heard: Heard, threshold: float, highest: float) -> Segments:
@@ -99,9 +107,9 @@ def find_segments(heard: Heard, threshold: float, highest: float) -> Segments:
         if loud.any():
             loud &= level > np.sort(level[loud])[loud.sum() * 9 // 10] - _LOUD
         voiced = loud & (pitch > 0) & ~echo
-        spoken = voiced & (pitch < highest)
         for first, last in zip(*runs_of(loud), strict=True):
-            spoken[first:last] &= (last - first) * heard.step < _DRONE
+            voiced[first:last] &= (last - first) * heard.step < _DRONE
+        spoken = voiced & (pitch < highest)
         frames[:, number] = share.sum() / _LONE_SHARE, *np.sum([loud, loud & echo, voiced, spoken], axis=1)
     mass, loud, echoed, voiced, spoken = frames * heard.step
     return Segments(seats, starts, stops, mass, loud, echoed, voiced, spoken, owners)

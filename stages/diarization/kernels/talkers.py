@@ -23,8 +23,9 @@ _BLOCK = 300
 _CERTAIN, _SURE, _LIKELY = 5.0, 3.0, 1.0
 """Log odds."""
 _ECHO = 1.0
-_SPEECH, _TALKER, _HIGH, _CHANCE = 0.25, 0.3, 1.0, 0.2
+_SPEECH, _TALKER, _HIGH, _CHANCE = 0.25, 0.26, 1.0, 0.2
 """The share of its loud frames that have the pitch of speech: in a segment of speech, and in a talker."""
+_AMPLE, _USUAL = 1.5, 0.8
 _LEAST_SPOKEN = 0.35
 """Seconds of vowels that make a talker."""
 _OVERLAPPED = 0.4
@@ -131,9 +132,13 @@ class Diarizer:
         company = self.ties.to_talkers(self.ties.company, membership) + membership
         around = np.where(labelled[:, None], membership, company / (company.sum(axis=1, keepdims=True) + 0.1))
         around[self.is_echo] = 0
-        speaks = _speech_in(segments) @ around > _CHANCE + _TALKER * (
-            (segments.loud - segments.echoed) @ around
-        )
+        speech, loud = _speech_in(segments), segments.loud - segments.echoed
+        own = speech @ membership / (loud @ membership + _CHANCE)
+        least = (
+            _TALKER * min(own.max() / _USUAL, 1) if speech.sum() > 10 * _AMPLE else _TALKER
+        )  # Noise hides pitch.
+        speaks = speech @ around > _CHANCE + least * (loud @ around)
+        speaks |= (speech @ membership > _AMPLE) & (own > 1.5 * least)
         # A scrap at a talker's place stays, to be given to them.
         speaks |= (membership.T @ (company @ speaks) > 0.5 * membership.sum(axis=0)) & (
             segments.spoken @ membership < 1

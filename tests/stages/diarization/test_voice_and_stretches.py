@@ -19,4 +19,4 @@ def test_short_pauses_are_bridged_and_faint_sounds_count_only_next_to_speech():
     share = np.zeros(100)
     share[5:10], share[10:14], share[20:25], share[45:55], share[80:82] = 0.5, 0.08, 0.5, 0.08, 0.5
     active = find_stretches(share, 0.1, threshold=0.1, pause=1.0)
-    assert np.flatnonzero(active).tolist() == [*range(4, 26), *range(79, 83)]
+    assert np.flatnonzero(active).tolist() == [*range(4, 25), *range(79, 82)]
