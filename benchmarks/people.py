@@ -3,9 +3,9 @@
     python benchmarks/people.py DATA_FOLDER --cache FOLDER [--half held_out] [--kinds walker fan] [--sessions]
 
 `meeting` runs with `--sources auto`. Diarization errors (DER) are pyannote.metrics's, with overlap and no
-collar. The plain rule is told the count: it takes the delays of each loud quarter second (GCC-PHAT), and groups
-them by k-means. Extended STOI is against the dry speech over the true turns, in the output that suits the talker
-best. The release's turns are kept in the cache.
+collar. The plain rule is told the count: it takes the delays of each loud quarter second (GCC-PHAT), and
+groups them by k-means. Extended STOI is against the dry speech over the true turns, in the output that suits
+the talker best. The release's turns are kept in the cache.
 """
 
 import argparse
@@ -29,6 +29,7 @@ from scoring import print_row, print_table
 
 from unbraid.workflows import separate
 from unbraid.workflows.evaluation.intelligibility import extended_stoi
+from unbraid.workflows.evaluation.signals import Signal
 
 Row = dict[str, float]
 
@@ -81,7 +82,8 @@ def intelligibility(session: Session, outputs: np.ndarray) -> float:
         heard = outputs[:, own]
         # An output that is silent for most of the talker's turns cannot suit them best.
         likely = heard[np.mean(heard != 0, axis=1) >= np.mean(heard != 0, axis=1).max() / 2]
-        scores.append(np.max(extended_stoi([(dry[own], each) for each in likely], RATE)))
+        said = Signal.of(dry[own], "dry")
+        scores.append(np.max(extended_stoi([(said, Signal.of(each, "output")) for each in likely], RATE)))
     return float(np.nanmean(scores))
 
 

@@ -53,7 +53,7 @@ class Segments:
 
     start, stop: frames. mass: seconds, were it to fill as much of the band as a lone talker does.
     loud: seconds of its loudest frames, which in speech are the vowels. Of these, `echoed` have the pitch of
-    a louder stream, `voiced` have a pitch of their own and do not drone, and `spoken` are not too high either.
+    a louder stream, `voiced` have a pitch of their own and do not drone, and `spoken` are low enough too.
     owners: (stream, time), the segment that each stream carries, or -1.
     """
 
