@@ -77,9 +77,9 @@ class SeparateLive(Stage):
         return {"sample": clipped(samples, outline)}
 
     def scratch(self, outline: xr.Dataset) -> int:
-        """The last four seconds of the spectrum, twice, and each talker's matrices."""
+        """The last six seconds of the spectrum, twice, and each talker's matrices."""
         channels = outline.sizes["channel"]
-        return int(513 * (6000 * channels + 40 * channels**2 * (self.sources + 4)) + 30e6)
+        return int(513 * (8000 * channels + 40 * channels**2 * (self.sources + 4)) + 30e6)
 
     def stream(self, outline: xr.Dataset) -> Flow:
         settings = self._settings(outline)

@@ -25,6 +25,8 @@ class Events:
         """The events in the `new` frames of each variable (source, time), before a time."""
         events, first = [], self._frames
         outputs, frames = new[ACTIVE.name].shape
+        if not frames:
+            return []
         self._frames += frames
         names = {"talker": HOLDER.name} | dict(zip(DIRECTIONS, DIRECTIONS, strict=True))
         about = {key: new[name].tolist() for key, name in names.items() if name in new}

@@ -181,7 +181,7 @@ class Stream:
                 self._events += self._changes.of(new, end) if self._changes else []
                 for directions in (new[name] for name in DIRECTIONS if name in new and new[name].size):
                     self._directions = directions[:, -1]
-                if CHANNEL_IN_USE.name in new:
+                if CHANNEL_IN_USE.name in new and new[CHANNEL_IN_USE.name].size:
                     self._warn_of_channels(new[CHANNEL_IN_USE.name])
         return np.concatenate(pieces, axis=-1)
 

@@ -18,7 +18,10 @@ _TO_START, _TO_GO_ON = 0.9, 0.4
 _HANGOVER = 0.6
 """Seconds."""
 _PITCHES = np.geomspace(70, 400, 120)
-_PERIODIC, _VOICED_FRAMES, _VOICED_MEMORY = 0.35, 2.5, 0.5
+_PERIODIC = 0.35
+"""The fit of a comb of harmonics at which a frame has a pitch. Noise stays under 0.25."""
+_VOICED_FRAMES, _MOST_VOICED_FRAMES, _VOICED_MEMORY = 2.0, 10.0, 0.5
+"""How many such frames show a voice, within about so many seconds."""
 
 
 class Activity:
@@ -58,5 +61,6 @@ class Activity:
             talker.voiced *= math.exp(-self._seconds / _VOICED_MEMORY)
             talker.voiced += int(np.sum(fit > _PERIODIC))
             talker.unvoiced += self._seconds
-            if talker.voiced >= _VOICED_FRAMES:
+            # Given long enough, any noise shows a pitch for a moment. So the longer it has had none, the more.
+            if talker.voiced >= min(_VOICED_FRAMES + talker.unvoiced, _MOST_VOICED_FRAMES):
                 talker.has_pitch, talker.unvoiced = True, 0.0

@@ -25,7 +25,8 @@ _BAND = 7
 """Bins on each side."""
 _OVER_FLOOR, _BAND_OVER_FLOOR = 2.0, 3.5
 _LEAST_MASS = 4.0
-_LEAST_STRENGTH = 4.0
+CHANCE = 3.4
+"""The strength that echoes and noise reach."""
 _SPREAD_MEMORY = 0.998
 """For each arrival."""
 
@@ -101,7 +102,7 @@ class ArrivalFinder:
                 delays[n] / self._hertz[1], levels[n], strength[n], agreement[n], first + (end + 1) * POOL
             )
             for n, end in enumerate(clear.tolist())
-            if strength[n] > _LEAST_STRENGTH
+            if strength[n] > CHANCE
         ]
 
     def _measure_coherence(self, phases: Array, loud: Array) -> None:

@@ -3,7 +3,7 @@
     y_t = x_t - G^H p_t        R = lambda R + sum_t p_t p_t^H / |y_t|^2
     G += R^-1 sum_t p_t y_t^H / |y_t|^2
 
-p_t is the past of frame t, as in `prediction`. Each bin learns from its last two seconds, and the bins take
+p_t is the past of frame t, as in `prediction`. Each bin learns from its last three seconds, and the bins take
 turns, so that no block is much slower than another. Silence teaches nothing, so nothing is forgotten in it.
 """
 
@@ -17,7 +17,7 @@ from unbraid.stages.preparation.kernels.prediction import add_solution, correlat
 
 DELAY = 2
 """Hops back to the nearest frame that predicts."""
-_PERIOD = 128
+_PERIOD = 192
 """Frames from one lesson of a bin to its next."""
 _MEMORY = 2000
 """Frames of speech over which the sums fall to 1 / e: half a minute."""

@@ -10,9 +10,9 @@ _FLOOR_FRAMES, _FLOOR_STRIDE = 96, 4
 
 
 def push(history: Array, new: Array) -> None:
-    """Move `history` (..., time) along, in place, so that it ends with `new`."""
-    count = new.shape[-1]
-    history[..., :-count] = history[..., count:]
+    """Move `history` (..., time), which is contiguous, along in place, so that it ends with `new`."""
+    count, flat = new.shape[-1], history.reshape(-1)
+    flat[:-count] = flat[count:]  # Far quicker than row by row. What spills over is overwritten next.
     history[..., -count:] = new
 
 

@@ -22,11 +22,11 @@ from unbraid.stages.numerics.tiles import TILE
 
 f32 = np.float32
 
-PLANE, ROOM = f32(4), f32(8)
+PLANE, ROOM = f32(8), f32(8)
 """In frames."""
 _NOISE_MEMORY = 600
 """Frames."""
-_RECENT = f32(0.5)
+_RECENT = f32(1.5)
 """The weight of the first step's sums in the second."""
 _LEAST_PRIOR = f32(0.001)
 
@@ -102,7 +102,7 @@ class RunningMasks:
         prior = np.tensordot(self._smoothing, shares, 1)
         prior[..., 1:-1] = f32(0.5) * prior[..., 1:-1] + f32(0.25) * (prior[..., 2:] + prior[..., :-2])
         for k, each in enumerate(classes):
-            each.prior = prior[:, k]
+            each.prior = prior[:, k].copy()
         return posterior, self._with_trace(moments, posterior @ np.ones((TILE, 1), f32))
 
     def _with_trace(self, matrices: Array, trace: Array | np.float32) -> Array:

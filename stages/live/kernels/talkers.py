@@ -11,11 +11,11 @@ from itertools import combinations, compress
 
 import numpy as np
 
-from unbraid.stages.live.kernels.arrivals import Arrival
+from unbraid.stages.live.kernels.arrivals import CHANCE, Arrival
 from unbraid.stages.numerics.jit import Array
 
 # Evidence is the strength of arrivals beyond what chance gives, added up.
-_CHANCE, _MOST_FROM_ONE = 4.0, 4.0
+_MOST_FROM_ONE = 4.0
 _TO_APPEAR_ALONE, _TO_APPEAR_IN_COMPANY, _TO_APPEAR_CLOSE_BY = 4.5, 7.0, 14.0
 _TO_CONFIRM, _TO_SETTLE = 20.0, 80.0
 _LATELY = 0.6
@@ -98,7 +98,7 @@ class Talkers:
         size, is_coincident = max([np.clip(spread, *_SPREADS), *sizes]), 0 < spread < _COINCIDENT
         self._scales, self._usable = np.array([size, _LEVEL_SCALES[is_coincident]]), usable
         for arrival in arrivals:
-            evidence = min(arrival.strength - _CHANCE, _MOST_FROM_ONE)
+            evidence = min(arrival.strength - CHANCE, _MOST_FROM_ONE)
             self._assign(np.stack([arrival.delays, arrival.levels]), evidence, arrival.frame * self._hop)
         if arrivals:
             self._join()
