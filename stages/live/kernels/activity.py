@@ -61,6 +61,6 @@ class Activity:
             talker.voiced *= math.exp(-self._seconds / _VOICED_MEMORY)
             talker.voiced += int(np.sum(fit > _PERIODIC))
             talker.unvoiced += self._seconds
-            # Given long enough, any noise shows a pitch for a moment. So the longer it has had none, the more.
+            # Given long enough, any noise shows a pitch for a moment. So it must show it for longer.
             if talker.voiced >= min(_VOICED_FRAMES + talker.unvoiced, _MOST_VOICED_FRAMES):
                 talker.has_pitch, talker.unvoiced = True, 0.0

@@ -1,6 +1,7 @@
 """Which microphones work. One may die, hiss or be wired the other way round, and may be mended again."""
 
 import math
+from collections import deque
 
 import numpy as np
 
@@ -13,6 +14,9 @@ _TO_CHANGE = 0.3
 """Seconds of sound for which a channel must be dead, or alive again."""
 _AUDIBLE, _PEAK_MEMORY = 1e-4, 30.0
 """Only blocks over this share of the peak power of the last so many seconds count."""
+_LEVEL_SECONDS, _LIVELY, _STEADY = 3.0, 5.0, 0.12
+"""A channel hisses if, over so many seconds, the others' level varies by so many dB, and its own by so small
+a share of that."""
 _OVER_FULL_SCALE, _OVER_PEAK = 4.0, 100.0
 """Where samples are clipped: by full scale for audio that keeps within it, and otherwise by the peak."""
 _LOUDEST = 1e10
@@ -32,7 +36,8 @@ class Channels:
         """seconds: the length of a block."""
         self.gains = np.ones(count, np.float32)
         self.signs = np.ones(count, np.float32)
-        self._dead, self._deaf = np.zeros((2, count), bool)
+        self._dead, self._deaf, self._hissing = np.zeros((3, count), bool)
+        self._levels: deque[Array] = deque(maxlen=round(_LEVEL_SECONDS / seconds))
         self._seconds, self._peak, self._otherwise = seconds, 0.0, np.zeros(count)
         self._highest = 0.0
         self._agreements: list[Array] = []
@@ -58,8 +63,20 @@ class Channels:
         self._otherwise = np.where((power < _DEAD * usual) != self._dead, self._otherwise + self._seconds, 0)
         changed = self._otherwise > _TO_CHANGE
         self._dead, self._otherwise[changed] = self._dead ^ changed, 0
-        in_use = ~self._dead & ~self._deaf
-        self.gains = self.signs * (in_use if in_use.sum() > 1 else ~self._dead | (power == power.max()))
+        self._find_hiss(power)
+        in_use = ~(self._dead | self._hissing)
+        if np.sum(in_use & ~self._deaf) > 1:  # Of two that disagree, neither can be blamed.
+            in_use &= ~self._deaf
+        self.gains = self.signs * (in_use if in_use.any() else power == power.max())
+
+    def _find_hiss(self, power: Array) -> None:
+        """Loud hiss hides the arrivals by which `judge` would find it."""
+        self._levels.append(10 * np.log10(power + 1e-9 * power.max()))
+        if len(self._levels) == self._levels.maxlen:
+            # Quartiles pass over the step that the start of the fault makes.
+            low, high = np.sort(self._levels, axis=0)[[len(self._levels) // 4, -1 - len(self._levels) // 4]]
+            if (usual := np.sort(high - low)[len(power) // 2]) > _LIVELY:
+                self._hissing = high - low < np.where(self._hissing, 2, 1) * _STEADY * usual
 
     def judge(self, arrivals: list[Arrival]) -> None:
         """Leave out the channels that do not hear what the others do, and turn an inverted one round."""

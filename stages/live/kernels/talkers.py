@@ -28,8 +28,8 @@ _BENEFIT_OF_DOUBT = 0.7
 """Seconds of sound for which a newcomer may use a free output before they have shown a pitch."""
 _VOICE_WITHOUT_PITCH = 4.0
 """Seconds of sound after which a voice is taken for a noise after all."""
-_FOLLOWING = 0.08
-"""The share of the way to an arrival that a place moves, for each unit of evidence."""
+_FOLLOWING = (0.08, 0.13)
+"""The share of the way to an arrival that a place moves, for each unit of evidence: seated, and walking."""
 _SPARE_TALKERS = 3
 """How many more are modelled than there are outputs, so that beams reject them."""
 _SPREADS = (8e-5, 3e-4)
@@ -37,12 +37,13 @@ _SPREADS = (8e-5, 3e-4)
 _LEVEL_SCALES, _COINCIDENT = (1.0, 0.4), 3e-5
 """Nepers between the channels' levels that count as a radian: fewer at an array too small for delays."""
 # In radii.
-_SAME, _ALIKE, _CLOSE = 0.6, 0.7, 2.0
+_SAME, _ALIKE, _CLOSE = 0.75, 0.7, 2.0
 _WALKS = 1.6
 """A talker who has been heard this far from an earlier place is one who walks."""
 _SWAY, _STRIDE = 1.15, 2.3
 """How far from their place one who sits may turn up, and how far from their trail one who walks."""
-_TRAIL = 24
+_TRAIL, _TRAIL_SECONDS = 24, 120.0
+"""A trail's most places, and their age. So one who has sat down again no longer counts as walking."""
 
 
 @dataclass(eq=False)
@@ -66,8 +67,8 @@ class Talker:
     output: int | None = None
     former_output: int | None = None
     walks: bool = False
-    trail: list[Array] = field(default_factory=list)
-    """Places where they have been."""
+    trail: dict[float, Array] = field(default_factory=dict)
+    """By time, places where they have been of late."""
 
     @property
     def is_confirmed(self) -> bool:
@@ -96,7 +97,7 @@ class Talkers:
         """Move, add, join and forget talkers. `spread` is the array's, and `usable` marks its channels."""
         sizes = [talker.place[0, usable].std() for talker in self.all if talker.is_confirmed]
         size, is_coincident = max([np.clip(spread, *_SPREADS), *sizes]), 0 < spread < _COINCIDENT
-        self._scales, self._usable = np.array([size, _LEVEL_SCALES[is_coincident]]), usable
+        self._scales, self._usable = np.array([size, _LEVEL_SCALES[int(is_coincident)]]), usable
         for arrival in arrivals:
             evidence = min(arrival.strength - CHANCE, _MOST_FROM_ONE)
             self._assign(np.stack([arrival.delays, arrival.levels]), evidence, arrival.frame * self._hop)
@@ -169,8 +170,9 @@ class Talkers:
     def _appear(self, place: Array, evidence: float, since: float, now: float) -> None:
         """A new talker, unless a known one may have come here."""
         reaches = {}
-        for talker in (talker for talker in self.all if talker.heard < since or not talker.walks):
-            places = [talker.place, *talker.trail] if talker.walks else [talker.place]
+        for talker in self.all:
+            # A walker who is still heard at their own place is not here, unless that place merely lags.
+            places = [talker.place, *(talker.trail.values() if talker.walks and talker.heard < since else ())]
             reach = self._radius * (_STRIDE if talker.walks else _SWAY)
             reaches[talker] = self._distances(place, places).min() / reach
         if reaches and min(reaches.values()) < 1:
@@ -178,17 +180,19 @@ class Talkers:
             talker.place = place
             self._move(talker, place, evidence, now)
         else:
-            self.all.append(Talker(self._numbered, place, evidence, now, now, trail=[place]))
+            self.all.append(Talker(self._numbered, place, evidence, now, now, trail={now: place}))
             self._numbered += 1
 
     def _move(self, talker: Talker, place: Array, evidence: float, now: float) -> None:
         talker.evidence, talker.heard = talker.evidence + evidence, now
-        share = min(evidence * max(_FOLLOWING, 1 / talker.evidence), 1)
+        share = min(evidence * max(_FOLLOWING[talker.walks], 1 / talker.evidence), 1)
         talker.place = talker.place + share * (place - talker.place)
-        apart = self._distances(talker.place, talker.trail)
-        talker.walks |= apart.max() > _WALKS * self._radius
-        if apart.min() > self._radius / 2:
-            talker.trail = [*talker.trail[1 - _TRAIL :], talker.place]
+        recent = [(time, old) for time, old in talker.trail.items() if now - time < _TRAIL_SECONDS]
+        talker.trail = dict(recent[-_TRAIL:])
+        apart = self._distances(talker.place, list(talker.trail.values()))
+        talker.walks = bool(apart.max(initial=0) > _WALKS * self._radius)
+        if apart.min(initial=np.inf) > self._radius / 2:
+            talker.trail[now] = talker.place
 
     def _join(self) -> None:
         """Of two at one place, the one with more evidence stays, where either was heard last."""
@@ -200,6 +204,6 @@ class Talkers:
                 if lesser.heard > greater.heard:
                     greater.place, greater.heard = lesser.place, lesser.heard
                 greater.output = lesser.output if greater.output is None else greater.output
-                greater.walks |= lesser.walks
+                greater.trail |= lesser.trail
                 self.all.remove(lesser)
                 return

@@ -85,6 +85,13 @@ def test_a_walker_is_followed_and_met_again_a_few_steps_on():
     assert (table.hear(150), table.hear(250), table.hear(30)) == ([0], [1], [0])
 
 
+def test_a_walker_who_has_sat_down_leaves_their_old_path_to_newcomers():
+    table = Table(2)
+    table.hear((0, 120), seconds=5)
+    table.wait(300)
+    assert (table.hear(120), table.hear(30)) == ([0], [1])
+
+
 def test_a_walker_who_passes_a_seat_leaves_its_talker_their_output():
     table = Table(3)
     assert (table.hear(90, seconds=3), table.hear((0, 180), seconds=8)) == ([0], [1])

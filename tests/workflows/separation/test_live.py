@@ -122,8 +122,9 @@ def spoil(audio, fault):
         audio[:, RATE] = 1e24
     elif fault == "dead":
         audio[2, later] = 0
-    elif fault == "hiss":
-        audio[2, later] = audio.std() * np.random.default_rng(0).standard_normal(audio.shape[1] - RATE)
+    elif fault in ("hiss", "roar"):
+        level = audio.std() * (1 if fault == "hiss" else 30)
+        audio[2, later] = level * np.random.default_rng(0).standard_normal(audio.shape[1] - RATE)
     elif fault == "inverted":
         audio[2] *= -1
     elif fault == "moved":
@@ -132,7 +133,9 @@ def spoil(audio, fault):
 
 
 @pytest.mark.filterwarnings("ignore:The stream's channel 2")
-@pytest.mark.parametrize("fault", ["silence", "clipping", "huge", "dead", "hiss", "inverted", "moved"])
+@pytest.mark.parametrize(
+    "fault", ["silence", "clipping", "huge", "dead", "hiss", "roar", "inverted", "moved"]
+)
 def test_recovers_from(fault):
     audio, talkers = talk([(0, 0.3, 4, 20), (1, 4, 6, 140), (0, 6, 9, 20), (1, 6.5, 9, 140)], 9)
     outputs, _ = streamed(spoil(audio, fault), sources=2)
