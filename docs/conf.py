@@ -41,7 +41,7 @@ MENU = {
     "clusters evaluation comparison",
     "Methods": "methods/*",
     "Build on it": "architecture own-stage store",
-    "Reference": "api commands ../examples/README",
+    "Reference": "glossary api commands ../examples/README",
     "Figures": "figures figures/*",
 }
 _PARAMETERS = re.compile(r"^([a-z_0-9]+(?:, [a-z_0-9]+)*): ", re.MULTILINE)

@@ -45,8 +45,8 @@ def better_places_by_level(
 
     def merit(places: Places) -> tuple[int, float]:
         """More places are better, and in a tie a clearer weakest one."""
-        count = np.count_nonzero(places.support > needed)
-        return int(count), float(places.support[max(count - 1, 0)])
+        count = int(np.count_nonzero(places.support > needed))
+        return count, float(places.support[max(count - 1, 0)])
 
     return by_level if merit(by_level) > merit(by_delay) else None
 

@@ -67,7 +67,9 @@ def weigh_onsets(spectrum: Array, step: float) -> tuple[Array, Array]:
         return np.zeros(power.shape, np.float32), np.zeros(power.shape[1])
     power += np.float32(1e-30)
     padded = np.pad(power[:, sounding], ((1, 1), (0, 0)))
-    floor = noise_floor(padded[:-2] + padded[1:-1] + padded[2:], stride=1) * np.float32(_OVER_FLOOR / 3)
+    nearby = padded[:-2] + padded[1:-1] + padded[2:]
+    quantile = 0.1 + 0.4 / nearby.shape[1]  # The rank nearest to a tenth, where `noise_floor` rounds down.
+    floor = noise_floor(nearby, quantile, stride=1) * np.float32(_OVER_FLOOR / 3)
     frequencies = step * np.arange(len(power), dtype=np.float32)[:, None]
     weights = onset_weights(power, range(2, PAST + 1), floor)
     weights *= np.sqrt(frequencies / BAND[1]) * (frequencies >= BAND[0])

@@ -2,6 +2,8 @@
 
 import numpy as np
 import pytest
+import xarray as xr
+from unbraid.stages import AlignByActivity
 from hypothesis import given
 from hypothesis import strategies as st
 from scipy.optimize import linear_sum_assignment
@@ -115,3 +117,16 @@ def test_each_point_has_one_winner_even_in_a_tie():
 def test_frames_are_summed_in_pairs():
     activity = np.random.default_rng(0).random((4, 3, 41), np.float32)
     np.testing.assert_array_equal(sum_pairs(activity), activity[..., :40:2] + activity[..., 1::2])
+
+
+@pytest.mark.parametrize("located", [True, False])
+def test_activity_swaps_no_whole_band_of_talkers_who_were_located(located):
+    first = np.random.default_rng(0).uniform(size=(200, 1)).astype("f4").repeat(96, axis=1)
+    first[:, 48:] = 1 - first[:, 48:]
+    data = xr.Dataset(
+        {"posterior": (("component", "time", "frequency"), [first, 1 - first]), "located": located},
+        {"frequency": 31.25 * np.arange(96)},
+    )
+    stage = AlignByActivity(rough=False, seams=True, informed=True)
+    order = stage.compute(data)["permutation"].values
+    assert (order[0, 5] == order[0, 90]) == located
