@@ -20,7 +20,7 @@ Decibels = Annotated[float, Between(0, 200)]
 
 @dataclass(frozen=True, kw_only=True)
 class MeasureEnergy(Stage):
-    """Each image's energy in the speech band, in cells of 20 ms. `time` is the start of a cell."""
+    """Short-time energy of each image in the speech band, in frames of 20 ms that start at `time`."""
 
     name: str = "energy"
 
@@ -43,7 +43,7 @@ class MeasureEnergy(Stage):
 
 @dataclass(frozen=True, kw_only=True)
 class DetectSpeech(Stage):
-    """Marks where each source speaks. Several may at once.
+    """Voice activity detection by energy, on each separated source. Several may speak at once.
 
     depth: dB below a source's own loud moments at which it counts as silent.
     leakage: dB below the loudest source of the moment at which it counts as that one's leakage.

@@ -39,7 +39,7 @@ _MOST_VALUES = 6_000_000
 
 @dataclass(frozen=True, kw_only=True)
 class FindTurns(Stage):
-    """Groups frames by the directions that they hold over the whole speech band.
+    """Rough speaker activity before separation, from the frames' spatial similarity in the speech band.
 
     Where talkers take turns, this finds even one who says little, whom bin-wise clustering would give up in
     order to split a talkative one. Where all talk at once, the turns come out equal and guide nothing.

@@ -30,7 +30,7 @@ _SEAM_REACH = 375.0
 
 @dataclass(frozen=True, kw_only=True)
 class AlignByActivity(Stage):
-    """Finds which class of each bin is which source, from the correlation of their activity over time.
+    """Permutation alignment across bins, by the correlation of the classes' activity over time.
 
     centroids: activity patterns for each source. Low and high frequencies differ, so one is often too few.
     local: finish by matching each bin with its neighbours and its octaves.

@@ -33,7 +33,7 @@ _CENTROIDS = 3
 
 @dataclass(frozen=True, kw_only=True)
 class AlignByDirection(Stage):
-    """Finds which class of each bin is which source, from its phases, allowing for their wrapping.
+    """Permutation alignment across bins, by direction of arrival, allowing for spatial aliasing.
 
     It gives each source's `delay` and `direction_deg`, and `azimuth_deg` if the array spans x and y.
 

@@ -16,7 +16,7 @@ from unbraid.stages.variables import CELL_COUNT, MIXING, MIXING_ERROR, PERMUTATI
 
 @dataclass(frozen=True, kw_only=True)
 class AlignByTracking(Stage):
-    """Follows each source's transfer function from bin to bin with extended Kalman filters.
+    """Permutation alignment by tracking transfer functions across bins with extended Kalman filters.
 
     The smoothed tracks become the `mixing`, relative to the first microphone.
 

@@ -36,7 +36,7 @@ from unbraid.stages.variables import (
 
 @dataclass(frozen=True, kw_only=True)
 class ClusterBins(Stage):
-    """In each bin, whitens the frames and clusters them by direction, with EM.
+    """Bin-wise spatial clustering: EM for a mixture of complex lines, on the whitened spectrum.
 
     sources: the number of classes.
     iterations: of EM.

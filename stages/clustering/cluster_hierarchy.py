@@ -24,7 +24,7 @@ _BAND = 32  # Bins whose float64 work arrays are held at once.
 
 @dataclass(frozen=True, kw_only=True)
 class ClusterHierarchically(Stage):
-    """In each bin, links frames of like direction into clusters, and starts a class from each large one.
+    """Bin-wise agglomerative clustering of the frames by direction, to initialise the mixing vectors.
 
     sources: the number of classes.
     clusters: linking stops at this many, or at a fifth of the frames. The small ones take up the outliers.

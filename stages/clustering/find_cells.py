@@ -15,7 +15,7 @@ from unbraid.stages.variables import CELL_TRANSFER, NOISE, PURITY, SINGLE_SOURCE
 
 @dataclass(frozen=True, kw_only=True)
 class FindSingleSourceCells(Stage):
-    """Tests each cell, a bin over a few frames, for holding one source, and finds its transfer function.
+    """Single-source test for each cell (a bin over a few frames), with its relative transfer function.
 
     segment: frames in a cell.
     noise_db: the RMS level of white noise in each channel, in dB of full scale. With none, it is estimated

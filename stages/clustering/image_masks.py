@@ -17,7 +17,7 @@ from unbraid.stages.variables import IMAGES, POSTERIOR, WEIGHT
 
 @dataclass(frozen=True, kw_only=True)
 class MasksFromImages(Stage):
-    """Each image's share of each point's power, times the point's weight. What they leave over is noise."""
+    """Ratio masks from separated images, times each point's weight. What they leave over is noise."""
 
     name: str = "masks"
 

@@ -176,7 +176,7 @@ def _hops_at(data: xr.Dataset, cells: slice) -> Array:
 
 @dataclass(frozen=True, kw_only=True)
 class MaskTurns(_GuidedWindows):
-    """ClassifyTurns and ApplyMasks in one stage, which keeps no posterior.
+    """Masks each talker by a guided cACGMM: `ClassifyTurns` and `ApplyMasks` in one, with no posterior kept.
 
     window_length, context, memory, iterations, slack: as for ClassifyTurns.
     """

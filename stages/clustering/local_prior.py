@@ -24,7 +24,7 @@ _LEAST_PRIOR = 0.001
 
 @dataclass(frozen=True, kw_only=True)
 class LocalPrior(Stage):
-    """Judges how likely each source is at each point by the frequencies around it, and whose turn it is.
+    """A prior for each source at each point: the posterior smoothed over frequency, with the turns.
 
     widths: Hz. The prior is the mean of averages of the posterior over bands of these widths.
     """

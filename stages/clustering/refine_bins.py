@@ -37,7 +37,7 @@ _WIDENING = 0.1
 
 @dataclass(frozen=True, kw_only=True)
 class RefineBins(Stage):
-    """Fits a mixture of angular Gaussians in each bin, with the prior held fixed.
+    """Bin-wise EM for a complex angular central Gaussian mixture (cACGMM), with the prior held fixed.
 
     Its posterior leaves the prior out again. Otherwise every bin would agree with its neighbours, and the
     next alignment could not tell which bins are swapped.

@@ -41,7 +41,7 @@ _BRIEF = 0.02
 
 @dataclass(frozen=True, kw_only=True)
 class ShareOut(Stage):
-    """Estimates each source's share of each point's power, as a product of cues raised to these powers.
+    """Soft time-frequency masks for the whole recording, as a product of cues raised to these powers.
 
     direction: how well the point's direction fits the source.
     band: the source's posterior in the 500 Hz around the point.

@@ -15,7 +15,7 @@ from unbraid.stages.variables import FLOOR, SPECTRUM, WEIGHT
 
 @dataclass(frozen=True, kw_only=True)
 class WeighPoints(Stage):
-    """Gives little weight to points near the background level, so that no class is spent on noise.
+    """Speech presence weights: low for points near the noise floor, so that no class is spent on noise.
 
     margin: dB above a bin's quietest frames at which a point has half weight.
     informed: also ask that it stand clear of the noise that `floor` measured.

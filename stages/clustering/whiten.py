@@ -13,7 +13,7 @@ from unbraid.stages.variables import SPECTRUM, WHITENING
 
 @dataclass(frozen=True, kw_only=True)
 class Whiten(Stage):
-    """Finds, for each bin, the matrix that keeps the strongest directions and makes them equally strong.
+    """Spatial whitening of each bin by principal components, keeping only the strongest directions.
 
     directions: how many to keep at most. Too many let noise in. With only as many as there are sources, a
         loud talker's echoes can take the place of a quiet talker.

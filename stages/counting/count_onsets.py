@@ -29,12 +29,12 @@ from unbraid.stages.variables import (
 DELAYS = (ONSET_DELAY, ONSET_ERROR, ONSET_STRENGTH, ONSET_CORRELATION, ONSET_SHARPNESS)
 GAINS = (ONSET_GAIN, ONSET_GAIN_STRENGTH, ONSET_FREQUENCY)
 
-# Short frames, so that an onset's holds few echoes.
+# Short frames, so that the frame of an onset holds few echoes.
 _FRAME, _OVERLAP = 0.032, 0.75
 _PASSAGE = 2.0
 """Seconds."""
 _ONSETS = 64
-"""In each passage: about a quarter of its frames."""
+"""Onsets that are kept of each passage: about a quarter of its frames."""
 _LONGEST = 3 * 3600.0
 """Seconds. Their onsets fill 160 MB."""
 
@@ -98,7 +98,7 @@ def _locate(passage: Array, start: int, rate: float) -> tuple[Array, ...]:
     step = rate / framing.length
     # A frame that reaches past either end would take the cut for an onset.
     first, stop = -(-framing.length // framing.hop) - 1, passage.shape[1] // framing.hop
-    # By a power of two, which is exact: the squares of very faint or loud samples do not fit float32.
+    # The squares of very faint or loud samples do not fit float32. Scaling by a power of two is exact.
     passage = np.ldexp(passage, -np.frexp(np.abs(passage).max(initial=0))[1])
     spectrum = stft(passage, 0, framing, slice(first, max(stop, first + _ONSETS)))[: int(BAND[1] / step) + 1]
     whole = max(stop - first, 0)

@@ -24,7 +24,7 @@ from unbraid.stages.variables import (
 
 @dataclass(frozen=True, kw_only=True)
 class StartFromPosterior(Stage):
-    """Starts the full-rank model by sharing out each point's power according to the posterior.
+    """Initialises the full-rank model from masks, which share out each point's power.
 
     aligned: whether it works on sources, or on components that are aligned later.
     covariances: whether to learn them too. Without that, frames are independent and a long recording streams.
@@ -60,7 +60,7 @@ class StartFromPosterior(Stage):
 
 @dataclass(frozen=True, kw_only=True)
 class LearnCovariances(Stage):
-    """Each source's spatial covariance, from the points that its posterior and its prior both give it."""
+    """Mask-based spatial covariance of each source, weighted by its posterior and its prior."""
 
     name: str = "covariance"
 
@@ -80,7 +80,7 @@ class LearnCovariances(Stage):
 
 @dataclass(frozen=True, kw_only=True)
 class FullRankEM(Stage):
-    """Improves the covariances and variances by EM, bin by bin.
+    """EM for the full-rank spatial covariance model (the local Gaussian model), bin by bin.
 
     iterations: of EM.
     aligned: whether it works on sources, or on components that are aligned later.
@@ -111,7 +111,7 @@ class FullRankEM(Stage):
 
 @dataclass(frozen=True, kw_only=True)
 class FitVariances(Stage):
-    """Finds each source's power at each point, with the covariances held fixed.
+    """EM for the source variances of the local Gaussian model, with the spatial covariances held fixed.
 
     iterations: of EM, which starts from equal shares of the point's power.
     """

@@ -22,7 +22,7 @@ RoomLength = Annotated[float, Between(0.1, 500)]
 
 @dataclass(frozen=True, kw_only=True)
 class CovarianceFromGeometry(Stage):
-    """Each source's mixing vector and covariance, from its direct path and the room's diffuse echoes.
+    """Spatial covariances and mixing vectors from known positions: the direct+diffuse model.
 
     sources: how many there are.
     microphones: x, y and z of each, in metres.

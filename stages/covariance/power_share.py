@@ -16,7 +16,7 @@ _BAND = 16  # Bins whose images are held at once.
 
 @dataclass(frozen=True, kw_only=True)
 class PowerShare(Stage):
-    """Each class's share of the power that the Wiener filter puts out at each point, as a posterior.
+    """Ratio masks from the model: each class's share of the Wiener filter's output power, as a posterior.
 
     aligned: whether it works on sources, or on components that are aligned later.
     """

@@ -26,7 +26,7 @@ from unbraid.stages.variables import (
 
 @dataclass(frozen=True, kw_only=True)
 class RankOneEM(Stage):
-    """Improves the mixing vectors and variances by EM, bin by bin, allowing for steady noise.
+    """EM for the rank-1 convolutive model with steady noise: mixing vectors and variances, bin by bin.
 
     iterations: of EM.
     noise: the share of a bin's power that is first taken for noise. With little, the vectors hardly move.
@@ -63,7 +63,7 @@ class RankOneEM(Stage):
 
 @dataclass(frozen=True, kw_only=True)
 class RankOneFilter(Stage):
-    """The expected image of each source under the rank-1 model. What it takes for noise is left out."""
+    """Multichannel Wiener filter of the rank-1 model. What it takes for noise is left out."""
 
     name: str = "wiener"
 
@@ -77,7 +77,7 @@ class RankOneFilter(Stage):
 
 @dataclass(frozen=True, kw_only=True)
 class StartFromMixing(Stage):
-    """Starts either covariance model from mixing vectors, with equal shares of each point's power.
+    """Initialises either covariance model from mixing vectors, with equal shares of each point's power.
 
     spread: the power that comes from all around, relative to that along the vector. FullRankEM needs some.
     aligned: whether it works on sources, or on components that are aligned later.

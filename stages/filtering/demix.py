@@ -15,7 +15,7 @@ from unbraid.stages.variables import MIXING, MIXING_ERROR, SEPARATED, SPECTRUM
 
 @dataclass(frozen=True, kw_only=True)
 class Demix(Stage):
-    """Undoes the mixing matrix of each bin.
+    """Linear demixing: the regularised pseudo-inverse of each bin's mixing matrix, or else a binary mask.
 
     kind: "inverse" applies its inverse, or its pseudo-inverse if there are more microphones than sources.
         "mask" gives each point to the source whose transfer function fits it best. "auto" takes the mask

@@ -18,7 +18,7 @@ from unbraid.stages.variables import DELAY_TRACK, SEPARATED, SPECTRUM, Positions
 
 @dataclass(frozen=True, kw_only=True)
 class DemixDelays(Stage):
-    """Applies to each frame the pseudo-inverse of the mixing matrix that its delays give.
+    """Null-steering beamformers: the pseudo-inverse of the mixing matrix that each frame's delays give.
 
     microphones: their positions, in a line. There must be as many as sources, and one more is better.
     shrinkage: at each point, a source under this share of the strongest one's magnitude is taken for an

@@ -14,7 +14,7 @@ from unbraid.stages.variables import MIXING, SEPARATED, SPECTRUM
 
 @dataclass(frozen=True, kw_only=True)
 class DemixSparsely(Stage):
-    """Explains each point by few of the mixing vectors.
+    """Sparse demixing (binary masking or l0 minimisation): few mixing vectors explain each point.
 
     kind: "binary" keeps only the point's projection on the nearest vector. "l0" solves for as many sources
         as there are channels, and takes the set whose solution is sparsest.

@@ -43,7 +43,7 @@ _AROUND = 0.5
 
 @dataclass(frozen=True, kw_only=True)
 class FilterTurns(Stage):
-    """Follows each turn with a beam that is designed anew every second. Between turns, the output is zero.
+    """A time-varying, mask-based MVDR beamformer for each talker. Between turns, the output is zero.
 
     frame: seconds.
     memory: seconds over which a beam forgets. Shorter follows sway and changes of who else talks.

@@ -13,7 +13,7 @@ from unbraid.stages.variables import POSTERIOR, SEPARATED, SPECTRUM
 
 @dataclass(frozen=True, kw_only=True)
 class Mask(Stage):
-    """Shares out each point of the spectrum among the sources.
+    """Time-frequency masking of the spectrum by the posterior, binary or soft.
 
     kind: "binary" gives the whole point to the likeliest source; "soft" weights it by the posterior.
     """

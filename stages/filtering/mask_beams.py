@@ -13,7 +13,7 @@ from unbraid.stages.variables import COHERENCE, MIXING, POSTERIOR, SEPARATED, SP
 
 @dataclass(frozen=True, kw_only=True)
 class MaskBeams(Stage):
-    """Aims at each source the beam that lets through least diffuse noise, and weights it by the posterior.
+    """An MVDR beamformer against diffuse noise for each source, with the posterior as a post-filter.
 
     echo: the share of what the beam rejects that the source gets back, since much of it is the source's own
         reverberation. 0 is the driest; 1 is a plain soft mask.

@@ -28,7 +28,7 @@ from unbraid.stages.variables import (
 
 @dataclass(frozen=True, kw_only=True)
 class MaskCovariances(Stage):
-    """The covariance of the points that a source's mask keeps, and of those that it rejects.
+    """Mask-based spatial covariance matrices of each source and of its interference.
 
     exponent: of the mask and of its complement. Above 1, doubtful points count for little in either.
     """
@@ -50,7 +50,7 @@ class MaskCovariances(Stage):
 
 @dataclass(frozen=True, kw_only=True)
 class DesignMVDR(Stage):
-    """The beams that pass each source as one microphone hears it, and as little else as possible.
+    """Minimum variance distortionless response (MVDR) beamformers, from the masks' spatial covariances.
 
     reference: that microphone, counted from 0. With none, the one that gives the cleanest beams. It serves
         all bands and sources, since a change from band to band would colour the sound.
@@ -81,7 +81,7 @@ class DesignMVDR(Stage):
 
 @dataclass(frozen=True, kw_only=True)
 class Beamform(Stage):
-    """Applies the beams. Each source comes out as one channel.
+    """Applies the beamformers' weights to the spectrum. Each source comes out as one channel.
 
     floor: the beam is multiplied by the source's mask, but by no less than this. 1 keeps the filter linear.
         Less removes more of the other talkers where they outnumber the microphones, and distorts more.

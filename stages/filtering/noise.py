@@ -44,7 +44,7 @@ _NOISY = 0.03
 
 @dataclass(frozen=True, kw_only=True)
 class MeasureFloor(Stage):
-    """Finds whether there is steady noise that the model must allow for, and if so, its covariance."""
+    """Estimates the noise floor by minimum statistics, and its covariance if it is worth modelling."""
 
     name: str = "floor"
 
@@ -82,7 +82,7 @@ class MeasureFloor(Stage):
 
 @dataclass(frozen=True, kw_only=True)
 class MeasureNoise(Stage):
-    """The spatial covariance of the steady background, from the quietest moments of each band.
+    """Spatial covariance of the steady noise, from the quietest frames of each band (minimum statistics).
 
     frame: seconds.
     seconds: how much of a longer recording to look at, in short runs from all over it.
@@ -112,7 +112,7 @@ class MeasureNoise(Stage):
 
 @dataclass(frozen=True, kw_only=True)
 class SeparateNoise(Stage):
-    """Filters the background out of the images. `noise` is all of the audio that they then do not hold.
+    """Noise reduction of the images by a multichannel Wiener filter. `noise` is the rest of the audio.
 
     floor: the least gain. Lower removes more noise, and leaves more of a warble behind.
     informed: if `floor` found noise to model, `refilter` has left it out already. It is not filtered again.

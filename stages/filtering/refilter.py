@@ -24,7 +24,7 @@ _MOST_CHANNELS = 8
 
 @dataclass(frozen=True, kw_only=True)
 class Refilter(Stage):
-    """Analyses the images again, fits the full-rank model from them, and filters the mixture anew.
+    """A second multichannel Wiener filter, from a full-rank model fitted to the images in other frames.
 
     Long frames hold more of the room's response, but too few of them are pure enough to cluster. Once the
     sources are roughly apart, that no longer matters.

@@ -12,7 +12,7 @@ from unbraid.stages.variables import COVARIANCE, SEPARATED, SPECTRUM, VARIANCE
 
 @dataclass(frozen=True, kw_only=True)
 class WienerFilter(Stage):
-    """The expected image of each source under the model. The images add up to the mixture."""
+    """Multichannel Wiener filter of the full-rank model. The images add up to the mixture."""
 
     name: str = "wiener"
 

@@ -13,7 +13,7 @@ from unbraid.stages.variables import COHERENCE, MIXING, NOISE, POSTERIOR, SHARE,
 
 @dataclass(frozen=True, kw_only=True)
 class ClassifyInDiffuseNoise(Stage):
-    """The probability of each source at every point, given the delays and the noise that FitDelays found."""
+    """Time-frequency posteriors of plane waves in diffuse noise, under the model from `FitDelays`."""
 
     name: str = "classify"
 

@@ -19,7 +19,7 @@ from unbraid.stages.transform.sampling import spread_frames
 
 @dataclass(frozen=True, kw_only=True)
 class FitDelays(Stage):
-    """Fits one delay to each source with EM, taking echoes and noise for a diffuse field. Two channels.
+    """Time difference of arrival (TDOA) of each source at two channels, by EM in diffuse noise.
 
     sources: how many there are.
     microphones: their positions.

@@ -24,7 +24,7 @@ def distinct_positions(microphones: Positions | None, stage: str) -> Positions:
 
 
 def check_microphones(microphones: Positions | None, outline: xr.Dataset, stage: str) -> Positions:
-    """The same, with one for each channel."""
+    """`microphones`, or an error unless they are distinct and there is one for each channel."""
     channels = outline.sizes["channel"]
     if microphones is not None and len(microphones) != channels:
         raise InputError(f"Stage {stage} has {len(microphones)} microphones for {channels} channels.")

@@ -18,7 +18,7 @@ from unbraid.stages.variables import INSTANT_DELAY, INSTANT_MAGNITUDE, INSTANT_W
 
 @dataclass(frozen=True, kw_only=True)
 class InstantDelays(Stage):
-    """Reads a delay from the phases of each bin below spatial aliasing, and keeps each frame's most precise.
+    """Narrow-band delay estimates from phase differences below spatial aliasing: each frame's best.
 
     microphones: their positions, in a line.
     estimates: how many to keep of each frame.
@@ -62,5 +62,5 @@ class InstantDelays(Stage):
         return Flow(advance)
 
     def estimate(self, spectrum: Array, step: float) -> tuple[Array, Array, Array]:
-        """On bare arrays, as a stream needs it."""
+        """The stage's computation on bare arrays, which a stream also uses."""
         return instant_delays(spectrum, step, self._line.travel, self._line.offsets, self.estimates)

@@ -41,7 +41,7 @@ _FRAME = 0.032
 
 @dataclass(frozen=True, kw_only=True)
 class TakeGlimpses(Stage):
-    """Keeps the phases of the few points at which new, direct sound arrives, from the whole recording.
+    """Onset selection for localisation: keeps the phases of the points with the most new, direct sound.
 
     In a short, quiet recording of talkers who all speak at once, clustering needs no help: none are taken.
     """
@@ -79,7 +79,7 @@ class TakeGlimpses(Stage):
 
 @dataclass(frozen=True, kw_only=True)
 class LocateTalkers(Stage):
-    """Finds each talker's delays between the microphones, and when each one speaks. It uses no geometry.
+    """Localises the talkers without geometry (SRP-PHAT at onsets): their delays, and when each speaks.
 
     The direct sound changes little as a talker sways, while the echoes, which bin-wise clustering also
     learns, change altogether. And a delay is fitted over all frequencies at once, which noise upsets less.

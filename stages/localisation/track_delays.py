@@ -20,7 +20,7 @@ _BLOCK = 4096  # Frames that are transposed for the kernel at a time.
 
 @dataclass(frozen=True, kw_only=True)
 class TrackDelays(Stage):
-    """After each frame, clusters a FIFO buffer of instantaneous delays and adapts the active sources' delays.
+    """On-line direction-of-arrival tracking, by k-means on a buffer of the latest delay estimates.
 
     It uses no later frame. `delay` and `direction_deg` are the medians over a source's active frames.
 

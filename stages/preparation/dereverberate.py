@@ -32,7 +32,7 @@ _SEAM = 0.004
 
 @dataclass(frozen=True, kw_only=True)
 class Dereverberate(Stage):
-    """Subtracts what each frame's past predicts of it: weighted prediction error (WPE).
+    """Dereverberation by weighted prediction error (WPE): subtracts what a frame's past predicts of it.
 
     frame: seconds, of the stage's own transform. By default 0.064, and 0.032 for up to three channels.
     overlap: the share of a frame that the next one repeats.

@@ -18,7 +18,7 @@ _RUN = 32
 
 @dataclass(frozen=True, kw_only=True)
 class Excerpt(Stage):
-    """Keeps short runs of frames from all over the recording. A later stage can `recall` the whole spectrum.
+    """Subsamples a long spectrum: short runs of frames from all over it. A later stage can `recall` all.
 
     frames: how many at most. A recording with no more than that is kept whole.
     """

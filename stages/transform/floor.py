@@ -9,7 +9,8 @@ from unbraid.stages.transform.kernels.over_floor import Floor, noise_whitening, 
 from unbraid.stages.transform.stft import framing_of
 from unbraid.stages.variables import FLOOR, SPECTRUM
 
-# The weak directions, which tell talkers apart on a small array, need far more than the strongest does.
+# The SNR, as a power ratio, at which a point shows its direction. It is high because on a small array talkers
+# differ only in the weak principal components.
 _CLEAR = 10.0
 
 

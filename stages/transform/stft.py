@@ -64,7 +64,7 @@ class STFT(Stage):
 
 @dataclass(frozen=True, kw_only=True)
 class InverseSTFT(Stage):
-    """Turns each source's spectrum into samples, with the framing that the `time` coordinate records."""
+    """Inverse short-time Fourier transform of each source, with the framing that `time` records."""
 
     name: str = "istft"
 
@@ -109,7 +109,7 @@ class InverseSTFT(Stage):
 
 @dataclass(frozen=True, kw_only=True)
 class Resynthesize(InverseSTFT):
-    """Turns an edited spectrum back into audio, so that the stages which read the audio hear the edit."""
+    """Inverse STFT of an edited input spectrum, so that stages which read the audio hear the edit."""
 
     name: str = "resynthesize"
 

@@ -14,7 +14,7 @@ from unbraid.stages.numerics.jit import Array
 _BAND = (100, 4000)
 _REACH = 2  # Cells to each side over which sources are compared.
 _BANGS = 0.999  # Above this quantile of a source's cells, a slammed door would set its level.
-_BACKGROUND = 0.02  # The quantile of the cells that stands for it.
+_BACKGROUND = 0.02  # This quantile of the cells' energy is taken as the background level.
 _ABOVE_BACKGROUND = 2.0
 _NEVER_BACKGROUND = 0.1  # Of the loudest source. Where nobody pauses, the quietest cells are speech too.
 

@@ -21,7 +21,7 @@ from unbraid.stages.numerics.steady import noise_floor
 BAND = (200.0, 8000.0)
 """Hz"""
 PAST = 3
-"""Frames before an onset that it is compared with. The very last shares too many samples to count."""
+"""Frames before an onset that it is compared with. The latest overlaps it too much, and is skipped."""
 LAG = 1 / 32_000
 """Seconds between the lags of a correlation."""
 SIDE = 32
@@ -31,7 +31,8 @@ PEAK = 127
 
 _MOST_PAIRS = 6
 _OVER_FLOOR = 4.0
-# Nat above the background. The swells of steady noise stay under the first, and they too have a direction.
+# Between these log ratios of power to background, a frame counts more and more as an onset. Random swells of
+# steady noise, which also have a direction, stay under the first.
 _RISE = (0.7, 1.3)
 
 
@@ -47,7 +48,7 @@ class Onsets(NamedTuple):
     correlation: Array
     """(pair, lag, onset), int8: around the lag nearest to the peak."""
     sharpness: Array
-    """(pair, onset): times the share by which a lag falls short of the peak, its squared standard errors."""
+    """(pair, onset): converts a relative fall from the peak's height into squared standard errors."""
 
 
 def microphone_pairs(channels: int) -> list[tuple[int, int]]:
@@ -93,7 +94,7 @@ def onset_delays(spectrum: Array, weights: Array, step: float) -> Onsets:
     live = height > 0
     error = live * np.sqrt(2 * (1 - coherence) / np.maximum(leverage, 1)) / coherence
 
-    bins = total**2 / ((weights**2).sum(axis=0) + 1e-30)  # As many of equal weight would say as much.
+    bins = total**2 / ((weights**2).sum(axis=0) + 1e-30)  # The effective number of bins.
     heard = np.maximum(live.sum(axis=0), 1)
     agreement = (coherence * live).sum(axis=0) / heard
     strength = np.interp(agreement * np.sqrt(bins) * heard**0.15, (2, 8), (0, 1)) * agreement**2

@@ -22,9 +22,10 @@ _VOTING = 6.0
 # In standard errors: a mode takes votes from within about two, and uses them up to this far out.
 _REACH = 4.0
 _FARTHEST = 3 * _REACH
-# An echo that wins is as sharp as direct sound, so a side lobe's distance grows only with the root of that.
+# An echo's peak can be as sharp as the direct sound's, so a side lobe's distance grows only with the square
+# root of the sharpness.
 _LOBE_SCALE = 19.0
-# Of the strongest place's support. Fainter ones may be echoes, whose delays can exceed the array's size.
+# The array's size is judged from modes with this share of the best support. Fainter ones may be echoes.
 _TELLS_SIZE = 0.05
 _NO_VALLEY = 0.8
 # A place with under this share of another's strength is its echo if each shows in the other's correlations,
@@ -34,7 +35,7 @@ _ECHO_STRENGTH, _ECHO_PEAK = 0.25, 0.33
 
 @dataclass
 class _Mode:
-    """The arrays hold only the `onsets` from which it took anything."""
+    """A peak in the density of delays. `votes` and `taken` are those of the `onsets` that it explains."""
 
     centre: Array
     onsets: Array
@@ -108,7 +109,7 @@ def _without_echoes(poll: "_Poll", groups: list[list[_Mode]]) -> list[list[_Mode
 
 
 class _Poll:
-    """The onsets as voters."""
+    """The onsets, with the distances and votes by which they choose the modes."""
 
     def __init__(self, time: Array, onsets: Onsets, tolerance: float, share: float) -> None:
         self.onsets, self.scan = onsets, Scan(time, onsets.strength, share)
@@ -120,7 +121,7 @@ class _Poll:
         self.lobe_scale = _LOBE_SCALE * np.sqrt(onsets.sharpness)
 
     def modes(self) -> list[_Mode]:
-        """At least one, each found among the strength that those before it leave."""
+        """At least one mode, each found among the strength that those before it leave."""
         found: list[_Mode] = []
         left = self.strength.copy()
         while len(found) < _MOST_MODES:
@@ -144,7 +145,7 @@ class _Poll:
         return totals
 
     def support(self, modes: list[_Mode]) -> float:
-        """That of one place with these modes."""
+        """The support of one place that has these modes."""
         return self.scan.support(*self.totals(modes))
 
     def joined(self, centre: Array, other: Array) -> bool:
@@ -184,7 +185,7 @@ class _Poll:
         return np.asarray(np.minimum(((centres[..., None] - delay) * scale) ** 2, np.float32(_FARTHEST**2)))
 
     def _lobe_distance(self, centre: Array) -> Array:
-        """The same by the correlation's height, which may be nearly as great away from the peak.
+        """A distance from the correlation's height at `centre`, which a side lobe may make nearly the peak's.
 
         That is so for an onset of few frequencies, or one whose echo happened to win. The sign is ignored,
         as the polarity may have been misjudged.

@@ -1,9 +1,9 @@
-"""Glimpses: the few points at which a talker's direct sound stands above echoes, others and the noise.
+"""Onset selection: the time-frequency points at which direct sound stands above echoes and noise.
 
     w = max(1 - (power in the frames before + 4 noise) / power, 0) min(f / 4 kHz, 1)^(1/4)
 
-This is onset weighting, the precedence effect of hearing. Only the phases of a glimpse are kept, as in the
-phase transform (PHAT), and in 256 steps, so that those of many hours fit in memory.
+A *glance* is a block of 64 ms, and its *glimpses* are its points of highest weight. Only their phases are
+kept, as in the phase transform (PHAT), and in 256 steps, so that those of many hours fit in memory.
 """
 
 from typing import NamedTuple
@@ -18,11 +18,11 @@ from unbraid.stages.numerics.probabilities import sum_nearby
 f32 = np.float32
 
 FRAMES = 4
-"""Frames in a glance."""
+"""STFT frames in each block of 64 ms."""
 KEPT = 16
-"""Glimpses in a glance."""
+"""Time-frequency points that are kept of each block."""
 PAST = 2
-"""Frames that a point is compared with."""
+"""Earlier frames with which a point's power is compared."""
 PHASORS = np.exp(2j * np.pi * np.arange(256) / 256).astype(np.complex64)
 
 _BAND = (300.0, 7000.0)
@@ -35,7 +35,7 @@ class Glimpses(NamedTuple):
     weights: Array  # (glance, glimpse) float32
 
     def at(self, glances: Array | slice) -> "Glimpses":
-        """Some of the glances. Those in one row of a 2-D index become one."""
+        """The glances at these indices. With a 2-D index, the glances of each row are merged into one."""
         phases, bins, weights = (values[glances] for values in self)
         rows = len(bins)
         return Glimpses(

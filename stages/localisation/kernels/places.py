@@ -1,4 +1,4 @@
-"""Places that glimpses come from, with no geometry: a mixture of plane waves over a diffuse background.
+"""Source localisation without geometry: a mixture of plane waves over a diffuse background.
 
     a_f = exp(-2 pi i f delays)        c = |a_f^H C_f^-1 z|^2 / (a_f^H C_f^-1 a_f  z^H C_f^-1 z)
     odds = (e / (1 + e) (1 - c / (1 + e))^-M)^(1 / sqrt(M - 1))
@@ -32,7 +32,7 @@ _INVERTED = 1.03
 
 
 class Field:
-    """What all glimpses have in common in each of the first `bins` bins, against which a place stands out."""
+    """The background model: the covariance of all glimpses' phases in each of the first `bins` bins."""
 
     def __init__(self, sample: Glimpses, bins: int) -> None:
         channels = sample.phases.shape[2]
@@ -51,12 +51,12 @@ class Field:
         self._by_chance = np.quantile(self.cosines(decoys, sample), 1 - _CHANCE)
 
     def waves(self, delays: Array) -> Array:
-        """(frequency, place, channel)"""
+        """The steering vectors (frequency, place, channel) of `delays`."""
         turns = np.arange(len(self.whitening))[:, None, None] * delays
         return np.asarray(np.exp((-2j * np.pi * turns).astype(np.complex64)))
 
     def cosines(self, delays: Array, glimpses: Glimpses) -> Array:
-        """c: (place, glance, glimpse)"""
+        """c (place, glance, glimpse): the squared cosine between each glimpse and each steering vector."""
         whitened = self.waves(delays) @ self.whitening.mT
         whitened /= np.linalg.norm(whitened, axis=2, keepdims=True)
         phases = np.ascontiguousarray(glimpses.phases).reshape(-1, delays.shape[1])
@@ -69,7 +69,7 @@ class Field:
         return np.asarray(excess / np.sqrt(_CHANCE * (1 - _CHANCE) * (np.vecdot(weights, weights) + 4)))
 
     def odds(self, delays: Array, glimpses: Glimpses) -> Array:
-        """(place, glance, glimpse)"""
+        """(place, glance, glimpse): the likelihood ratio of each place against the background."""
         return odds_of(self.cosines(delays, glimpses), delays.shape[1])
 
     def candidates(self, glimpses: Glimpses, reach: float = 0.5) -> Array:
@@ -128,7 +128,7 @@ def _correlate(products: Array, glimpses: Glimpses, bins: int) -> Array:
 
 
 def choose(odds: Array, weights: Array, count: int, rivals: Array | float = 0.0) -> list[int]:
-    """The `count` candidates that explain most together: one after another, then each again, twice."""
+    """The `count` candidates that explain most together: chosen greedily, then each choice revised twice."""
     scores = np.log(BACKGROUND + np.maximum(odds, rivals)).reshape(len(odds), -1)
 
     def best_beside(others: list[int]) -> int:

@@ -1,4 +1,4 @@
-"""From places to talkers, and when each one speaks.
+"""Clusters places into talkers, and estimates when each one speaks. `glimpses` explains glimpse and glance.
 
 A talker who sways has several places close together, and one who says little has a place with few glimpses.
 So places are added for whatever is left unexplained, and then ranked as in density peak clustering:
@@ -24,23 +24,24 @@ f32 = np.float32
 TAKING_TURNS = 0.5
 """The turn-taking above which talkers count as taking turns."""
 LONG = 1000
-"""Glances beyond which an excerpt may have missed the turns, so that they are always looked for."""
+"""Beyond this many glances, the excerpt may have missed the turns, so they are always sought."""
 
-_PERSISTENT = (0.7, 2.0)  # Standard errors.
+_PERSISTENT = (0.7, 2.0)  # Standard errors of correlation, between which turn-taking rises from 0 to 1.
 _MOST_GLANCES = 512
 _GLANCES_AT_ONCE = 8192
-_PHRASE = 8  # Glances: half a second.
-_MOST_PHRASES = 96
+_SEGMENT = 8  # Glances in a segment, which is half a second.
+_MOST_SEGMENTS = 96
 _FURTHER_PLACES = 5
-_HALF_SUPPORT = 4.0  # Phrases.
-_SIGNIFICANT = (3.0, 6.0)  # Standard deviations, between which a phrase counts for more and more.
-_SURELY_ANOTHER = 0.65  # Of the usual delay across the array: about 35 degrees.
-_LEAST_SIZE = 0.004  # Frames of travel: about 4 cm.
-_REACH, _LEAST_REACH = 1.5, 0.012  # Times the largest delay so far; frames.
+_HALF_SUPPORT = 4.0  # A place that dominates this many segments has half its worth.
+_SIGNIFICANT = (3.0, 6.0)  # Standard deviations, between which a segment counts for more and more.
+_SURELY_ANOTHER = 0.65  # A distance between places, as a share of the array's delays: about 35 degrees.
+_LEAST_SIZE = 0.004  # The least delay across an array, as a share of a frame: about 4 cm.
+# New places are sought up to this many times the largest delay so far, plus this share of a frame.
+_REACH, _LEAST_REACH = 1.5, 0.012
 _ALIKE = 0.85  # The likeness above which two places are one.
 _ROUNDS = 6
 _HABIT = 1.0  # The weight, in glimpses, of a talker's share of the whole recording.
-_NEAR = 5  # Glances
+_NEAR = 5  # Glances to each side over which presence is smoothed.
 _UNEXPLAINED = 1.0  # The odds of the background, among the talkers.
 
 
@@ -74,8 +75,8 @@ def find_talkers(glimpses: Glimpses, count: int, *, turn_taking: float, noisy: b
     if noisy and turn_taking and not long:  # Pauses full of noise pass for turns, but they hold no glimpses.
         turn_taking = min(turn_taking, _turn_taking(field, places, glimpses))
     gathered = False
-    if long or (turn_taking > TAKING_TURNS and glances >= _PHRASE):
-        # A phrase that holds little more than one tone fits any delays, so keep to the array's size.
+    if long or (turn_taking > TAKING_TURNS and glances >= _SEGMENT):
+        # A segment that holds little more than one tone fits any delays, so keep to the array's size.
         reach = _REACH * np.ptp(places[clearest >= _SIGNIFICANT[1]], axis=1).max() + _LEAST_REACH
         further, support = _with_further_places(field, places, glimpses, reach)
         kept, talkers = _gather(further, support, count)
@@ -95,7 +96,7 @@ def _turn_taking(field: Field, places: Array, glimpses: Glimpses) -> float:
     """From 0 to 1: how surely whoever leads in a quarter of a second still does half a second later."""
     odds = _talker_odds(field, places, np.arange(len(places)), glimpses)
     heard = np.einsum("gn,kgn->kg", glimpses.weights / (odds.sum(axis=0) + 3 * _UNEXPLAINED), odds)
-    heard = np.add.reduceat(heard, np.arange(0, heard.shape[1], _PHRASE // 2), axis=1)
+    heard = np.add.reduceat(heard, np.arange(0, heard.shape[1], _SEGMENT // 2), axis=1)
     total = heard.sum(axis=0)
     lead = (heard - np.outer(heard.sum(axis=1) / total.sum(), total)) / np.sqrt(total + 1)
     correlation = np.sum(lead[:, 2:] * lead[:, :-2]) / max(np.sum(lead**2), 1e-30)
@@ -119,24 +120,24 @@ def _strongest(strength: Array, most: int) -> Array:
 def _with_further_places(
     field: Field, places: Array, glimpses: Glimpses, reach: float
 ) -> tuple[Array, Array]:
-    """More places, each for the phrases that are explained least; and how many phrases each one dominates."""
-    phrases = glimpses.at(np.arange(len(glimpses.bins) // _PHRASE * _PHRASE).reshape(-1, _PHRASE))
-    best, significance, fit = np.zeros(phrases.bins.shape, f32), [], []
+    """More places, each for the least explained segments; and how many segments each one dominates."""
+    segments = glimpses.at(np.arange(len(glimpses.bins) // _SEGMENT * _SEGMENT).reshape(-1, _SEGMENT))
+    best, significance, fit = np.zeros(segments.bins.shape, f32), [], []
 
     def admit(number: int) -> None:
-        cosines = field.cosines(places[number : number + 1], phrases)[0]
-        significance.append(field.significance(cosines, phrases.weights))
+        cosines = field.cosines(places[number : number + 1], segments)[0]
+        significance.append(field.significance(cosines, segments.weights))
         odds = odds_of(cosines, places.shape[1])
-        fit.append(np.vecdot(np.log(odds + f32(1)), phrases.weights))
+        fit.append(np.vecdot(np.log(odds + f32(1)), segments.weights))
         np.maximum(best, odds, out=best)
 
     for number in range(len(places)):
         admit(number)
     for _ in range(_FURTHER_PLACES):
-        # Loud phrases first, unless a place has them already.
-        unexplained = np.sqrt(phrases.weights.sum(axis=1)) - np.max(significance, axis=0)
-        worst = np.argsort(-unexplained, kind="stable")[:_MOST_PHRASES]
-        left = phrases.at(worst)
+        # Loud segments first, unless a place has them already.
+        unexplained = np.sqrt(segments.weights.sum(axis=1)) - np.max(significance, axis=0)
+        worst = np.argsort(-unexplained, kind="stable")[:_MOST_SEGMENTS]
+        left = segments.at(worst)
         candidates = field.candidates(left._replace(weights=left.weights / (1 + best[worst])), reach)
         chosen = choose(field.odds(candidates, left), left.weights, 1, best[worst])
         places = np.concatenate([places, field.refined(candidates[chosen], left, best[worst])])
@@ -156,9 +157,8 @@ def _gather(places: Array, support: Array, count: int) -> tuple[Array, Array]:
     sizes = np.median(np.abs(lags), axis=1)
     size = max(np.quantile(sizes, 0.9, weights=support + 1e-9, method="inverted_cdf"), _LEAST_SIZE)
     worth = np.minimum(apart, _SURELY_ANOTHER * size) * support / (support + _HALF_SUPPORT)
-    worth[sizes > 4 * size] /= (
-        3  # Likely the echo from a wall, against the direct sound at another microphone.
-    )
+    # So long a delay likely pairs a wall's echo at one microphone with the direct sound at another.
+    worth[sizes > 4 * size] /= 3
     ranked = np.argsort(-worth, kind="stable")
     heads = ranked[:count]
     owners = distance[ranked][:, heads].argmin(axis=1)

@@ -3,11 +3,11 @@
 import numpy as np
 import pytest
 import xarray as xr
-from unbraid.stages import AlignByActivity
 from hypothesis import given
 from hypothesis import strategies as st
 from scipy.optimize import linear_sum_assignment
 
+from unbraid.stages import AlignByActivity
 from unbraid.stages.alignment.kernels.alignment import (
     align_to_centroids,
     align_to_neighbours,
