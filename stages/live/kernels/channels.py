@@ -1,11 +1,11 @@
 """Which microphones work. One may die, hiss or be wired the other way round, and may be mended again."""
 
 import math
-from collections import deque
 
 import numpy as np
 
 from unbraid.stages.live.kernels.arrivals import Arrival
+from unbraid.stages.live.kernels.frames import push
 from unbraid.stages.numerics.jit import Array
 
 _DEAD = 1e-4
@@ -14,8 +14,8 @@ _TO_CHANGE = 0.3
 """Seconds of sound for which a channel must be dead, or alive again."""
 _AUDIBLE, _PEAK_MEMORY = 1e-4, 30.0
 """Only blocks over this share of the peak power of the last so many seconds count."""
-_LEVEL_SECONDS, _LIVELY, _STEADY = 3.0, 5.0, 0.12
-"""A channel hisses if, over so many seconds, the others' level varies by so many dB, and its own by so small
+_LEVEL_HOPS, _LIVELY, _STEADY = 128, 5.0, 0.15
+"""A channel hisses if, over so many hops, the others' level varies by so many dB, and its own by so small
 a share of that."""
 _OVER_FULL_SCALE, _OVER_PEAK = 4.0, 100.0
 """Where samples are clipped: by full scale for audio that keeps within it, and otherwise by the peak."""
@@ -32,12 +32,12 @@ _DEAF, _HEARS = 0.45, 0.6
 class Channels:
     """`gains` (channel,) is 1 for a channel that works, -1 for an inverted one, and 0 for one left out."""
 
-    def __init__(self, count: int, seconds: float) -> None:
-        """seconds: the length of a block."""
+    def __init__(self, count: int, hops: int, seconds: float) -> None:
+        """hops, seconds: the length of a block."""
         self.gains = np.ones(count, np.float32)
         self.signs = np.ones(count, np.float32)
         self._dead, self._deaf, self._hissing = np.zeros((3, count), bool)
-        self._levels: deque[Array] = deque(maxlen=round(_LEVEL_SECONDS / seconds))
+        self._levels, self._hops = np.zeros((count, _LEVEL_HOPS)), hops
         self._seconds, self._peak, self._otherwise = seconds, 0.0, np.zeros(count)
         self._highest = 0.0
         self._agreements: list[Array] = []
@@ -63,20 +63,21 @@ class Channels:
         self._otherwise = np.where((power < _DEAD * usual) != self._dead, self._otherwise + self._seconds, 0)
         changed = self._otherwise > _TO_CHANGE
         self._dead, self._otherwise[changed] = self._dead ^ changed, 0
-        self._find_hiss(power)
+        self._find_hiss(block)
         in_use = ~(self._dead | self._hissing)
         if np.sum(in_use & ~self._deaf) > 1:  # Of two that disagree, neither can be blamed.
             in_use &= ~self._deaf
         self.gains = self.signs * (in_use if in_use.any() else power == power.max())
 
-    def _find_hiss(self, power: Array) -> None:
+    def _find_hiss(self, block: Array) -> None:
         """Loud hiss hides the arrivals by which `judge` would find it."""
-        self._levels.append(10 * np.log10(power + 1e-9 * power.max()))
-        if len(self._levels) == self._levels.maxlen:
-            # Quartiles pass over the step that the start of the fault makes.
-            low, high = np.sort(self._levels, axis=0)[[len(self._levels) // 4, -1 - len(self._levels) // 4]]
-            if (usual := np.sort(high - low)[len(power) // 2]) > _LIVELY:
-                self._hissing = high - low < np.where(self._hissing, 2, 1) * _STEADY * usual
+        slopes = np.diff(block.reshape(len(block), self._hops, -1))  # A rumble's own level would vary.
+        power = np.vecdot(slopes, slopes)
+        push(self._levels, 10 * np.log10(power + 1e-9 * power.max() + 1e-36))
+        # Quartiles pass over the step that the start of the fault makes.
+        low, high = np.sort(self._levels).T[[_LEVEL_HOPS // 4, -_LEVEL_HOPS // 4]]
+        if (usual := np.sort(high - low)[len(block) // 2]) > _LIVELY and self._levels[:, 0].any():
+            self._hissing = high - low < np.where(self._hissing, 2, 1) * _STEADY * usual
 
     def judge(self, arrivals: list[Arrival]) -> None:
         """Leave out the channels that do not hear what the others do, and turn an inverted one round."""

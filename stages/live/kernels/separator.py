@@ -76,7 +76,7 @@ class Separator:
         self._hertz, self._coarse_hertz = _frequencies(long, rate), _frequencies(short, rate)
         self._long, self._short = Analysis(long, channels), Analysis(short, channels)
         self._synthesis = Synthesis(long)
-        self._channels = Channels(channels, settings.block * self._hop)
+        self._channels = Channels(channels, settings.block, settings.block * self._hop)
         self._arrivals = ArrivalFinder(channels, self._coarse_hertz)
         self._talkers = Talkers(settings.outputs, settings.radius, self._hop)
         self._activity = Activity(self._hertz, settings.block, self._hop)
