@@ -24,6 +24,7 @@ from unbraid.stages.covariance.full_rank import FitVariances, FullRankEM, LearnC
 from unbraid.stages.covariance.known_geometry import CovarianceFromGeometry
 from unbraid.stages.covariance.power_share import PowerShare
 from unbraid.stages.covariance.rank_one import RankOneEM, RankOneFilter, StartFromMixing
+from unbraid.stages.diarization.describe_talkers import DescribeTalkers
 from unbraid.stages.diarization.describe_voices import DescribeVoices
 from unbraid.stages.diarization.find_seats import FindSeats, MeasureArrivals
 from unbraid.stages.diarization.follow_seats import FollowSeats
@@ -81,6 +82,7 @@ __all__ = [
     "DemixDelays",
     "DemixSparsely",
     "Dereverberate",
+    "DescribeTalkers",
     "DescribeVoices",
     "DesignMVDR",
     "DetectSpeech",

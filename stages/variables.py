@@ -208,6 +208,9 @@ TALKER_CHANNEL = _variable("talker_channel", "source", "int16", "1", "microphone
 CHANNEL_ADVANTAGE = _variable(
     "channel_advantage", "source", "float32", "dB", "how much better it hears them than any other does"
 )
+VOICEPRINT = _variable(
+    "voiceprint", "source trait", "float32", "1", "speaker embedding, compared by cosine; zeros for no voice"
+)
 ACTIVE_CELLS = _variable("active_cells", "source cell", "bool", "1", "`active`, to be read beside a spectrum")
 
 # A live separation works in hops of 16 ms (`time`, s). A `source` is an output, which talkers take and leave.

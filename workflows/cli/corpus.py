@@ -9,7 +9,13 @@ from typing import TYPE_CHECKING, Any
 import click
 
 from unbraid.workflows.cli.command import Command, interruptible, say
-from unbraid.workflows.cli.options import output_options, parse_bytes, recipe_options, selection_options
+from unbraid.workflows.cli.options import (
+    output_options,
+    parse_bytes,
+    recipe_options,
+    selection_options,
+    voices_option,
+)
 from unbraid.workflows.cli.status import warning_lines
 from unbraid.workflows.io.printable import printable
 
@@ -34,6 +40,8 @@ def _parse_shard(ctx: click.Context, option: click.Parameter, text: str | None) 
 @click.option("--out", metavar="DIR", required=True, help="A folder or URL.")
 @recipe_options
 @selection_options
+@voices_option
+@click.option("--link-speakers", is_flag=True, help="Give each person one name in all recordings.")
 @output_options
 @click.option(
     "--keep",
@@ -73,6 +81,8 @@ def _corpus(
     reference_channel: int | None,
     keep: str | None,
     keep_stages: bool,
+    voices: str | None,
+    link_speakers: bool,
     dry_run: bool,
     shard: tuple[int, int] | None,
     workers: int | None,
@@ -85,11 +95,15 @@ def _corpus(
     from unbraid.workflows.corpus.runner import CorpusRun
     from unbraid.workflows.methods.recipe import Recipe
     from unbraid.workflows.separation.cluster import default_workers
+    from unbraid.workflows.separation.names.choosing import Naming
 
     reading = {name: options.pop(name) for name in _READING}
+    options["rttm"] |= link_speakers or voices is not None
     recipe = Recipe.of(**options, guided=reading["guide"] is not None, reference_channel=reference_channel)
     request = Request.of(out, recipe, audio_format, keep, keep_stages, memory_limit)
-    run = CorpusRun.of(recordings, sources, request, shard, **reading)
+    run = CorpusRun.of(
+        recordings, sources, request, shard, Naming.of(recipe, voices, link_speakers), **reading
+    )
     workers = workers or default_workers(memory_limit)
     if dry_run:
         return _dry_run(run, None if scheduler else workers)

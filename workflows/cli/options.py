@@ -74,6 +74,12 @@ def selection_options(command: Function) -> Function:
     return _with(options, command)
 
 
+def voices_option(command: Function) -> Function:
+    """Adds `voices`."""
+    text = "Known people's speech: Ann.wav or Ann/ for each. Talkers who match take that name."
+    return click.option("--voices", metavar="DIR", help=text)(command)
+
+
 def output_options(command: Function) -> Function:
     """Adds `audio_format` and `reference_channel`."""
     command = click.option(

@@ -13,6 +13,7 @@ from unbraid.workflows.cli.options import (
     parse_count,
     recipe_options,
     selection_options,
+    voices_option,
 )
 from unbraid.workflows.cli.progress import stage_progress
 from unbraid.workflows.io.sources import SourcesAsked
@@ -35,6 +36,7 @@ from unbraid.workflows.io.sources import SourcesAsked
 )
 @recipe_options
 @selection_options
+@voices_option
 @output_options
 @click.option(
     "--keep",
@@ -74,6 +76,7 @@ def _separate(
     end: str | None,
     guide: str | None,
     name: str | None,
+    voices: str | None,
     keep: Literal["all", "models"] | None,
     until: str | None,
     workers: int | None,
@@ -90,6 +93,8 @@ def _separate(
     from unbraid.workflows.methods.recipe import Recipe
     from unbraid.workflows.separation.cluster import check_workers, connect, memory_of_a_task
     from unbraid.workflows.separation.job import Job, Resources
+    from unbraid.workflows.separation.names.choosing import Naming
+    from unbraid.workflows.separation.names.renaming import given_names, rename
     from unbraid.workflows.separation.output_folder import as_written, separate_into
 
     @functools.cache
@@ -98,12 +103,16 @@ def _separate(
 
     if workers and scheduler:
         raise click.UsageError("Give --workers or --scheduler, not both.")
+    recipe_settings["rttm"] |= voices is not None
     recipe = Recipe.of(**recipe_settings, guided=guide is not None, reference_channel=reference_channel)
     if sources is None and guide is None and recipe.limits.needs_sources and not recipe.needs_guide:
         raise click.UsageError("Missing option '--sources'.")
     recording, folder = Recording.of(inputs, channels=channels, start=start, end=end), Location.of(out)
     turns = None if guide is None else read_guide(guide).turns_in(recording, id=name)
     output = OutputFormat.of(audio_format, reference_channel, of_tracks=recipe.gives_tracks)
+    naming = Naming.of(recipe, voices)
+    for warning in naming.known.warnings if naming else ():
+        warn(warning)
     with (
         connect(scheduler) if scheduler else contextlib.nullcontext() as client,
         stage_progress() as progress,
@@ -118,7 +127,10 @@ def _separate(
     if summary is None:
         say(f"Stopped after {until}. See `unbraid inspect`, or run again without --until to finish.")
         return
-    for warning in summary["warnings"]:
+    obstacles: list[str] = []
+    if naming or given_names(summary) != {}:  # Without --voices, an earlier run's names are taken back.
+        summary, obstacles = naming.rename_in(folder, summary) if naming else rename(folder, {})
+    for warning in (*summary["warnings"], *obstacles):
         warn(warning)
     for device in summary["preparation"].get("devices", ())[1:] if recipe.sync else ():
         offset, drift = device["offset_seconds"], device["drift_ppm"]
@@ -126,6 +138,9 @@ def _separate(
             say(f"Synchronised {device['file']}: offset {offset:+.4f} s, drift {drift:+.1f} ppm.")
     if "count" in summary:
         say(f"Counted {summary['count']['sources']} source(s).")
+    if naming and not obstacles:
+        named = ", ".join(f"{label} is {name}" for label, name in (given_names(summary) or {}).items())
+        say(f"By their voices, {named or 'nobody was recognised'}.")
     if "turns" in summary:
         say(f"Wrote {sum('/' in name for name in summary['checksums'])} turn(s) to {out.rstrip('/')}/turns.")
     reused = sum(stage["status"] == "reused" for stage in summary["stages"])

@@ -24,6 +24,7 @@ from unbraid.workflows.io.result_file import STORE, has_tracks, read_result
 from unbraid.workflows.io.turns import read_turns
 from unbraid.workflows.separation.cluster import compare_versions, installed_versions
 from unbraid.workflows.separation.job import Job
+from unbraid.workflows.separation.names.renaming import given_names
 from unbraid.workflows.separation.output_files import (
     has_partial_files,
     is_corrected,
@@ -180,6 +181,7 @@ class Attempt:
                 "sample_rate": given["sample_rate"],
                 "samples": summary["output"].get("samples", given["samples"]),
                 "channels": 1 if is_mono else given["channels"],
+                **({} if (names := given_names(summary)) == {} else {"names": names}),
             },
         }
 

@@ -9,13 +9,10 @@ from collections.abc import Iterator
 from unbraid.pipeline import InputError
 from unbraid.pipeline.storage import Location
 from unbraid.workflows.corpus.journal import STATE
+from unbraid.workflows.io.audio.extensions import EXTENSIONS, USUAL
 from unbraid.workflows.io.audio.reader import AudioFile
 from unbraid.workflows.io.audio.recording import CHANNELS
 from unbraid.workflows.io.manifests.entry import Entry, parse_id
-
-_AUDIO = ("wav", "flac", "ogg", "opus", "mp3", "aif", "aiff", "aifc", "sph", "au", "caf", "w64", "rf64")
-_RARER = ("m4a", "mp4", "mov", "mkv", "webm", "aac", "mka", "m4v", "3gp", "avi", "mts", "wma", "wv", "ac3")
-EXTENSIONS = (*_AUDIO, *_RARER, "oga", "mp2", "bwf", "wave")
 
 # Each parts a name into what precedes the channel, its number, and what follows. The first that fits counts.
 _BEFORE = r"(.*?)(?:^|[._ -]+|(?<=\d))"
@@ -89,12 +86,12 @@ def _by_numbers(folder: Location, paths: set[str]) -> list[Entry]:
 
 def _audio_files(paths: list[str], skipped: PassedOver) -> set[str]:
     kinds = {path: os.path.splitext(path) for path in paths}  # noqa: PTH122
-    usual = {stem for stem, suffix in kinds.values() if suffix[1:].lower() in _AUDIO}
+    usual = {stem for stem, suffix in kinds.values() if suffix[1:].lower() in USUAL}
     audio = set()
     for path, (stem, suffix) in kinds.items():
         if suffix[1:].lower() not in EXTENSIONS:
             skipped[f"{suffix.lower()} is not audio" if suffix else "it has no extension"].append(path)
-        elif suffix[1:].lower() not in _AUDIO and stem in usual:
+        elif suffix[1:].lower() not in USUAL and stem in usual:
             skipped["an audio file of the same name is used"].append(path)
         else:
             audio.add(path)

@@ -10,9 +10,10 @@ from dataclasses import replace
 from unbraid.pipeline import InputError
 from unbraid.pipeline.storage import Location
 from unbraid.workflows.corpus.exports import EXPORTS
-from unbraid.workflows.corpus.folders import EXTENSIONS, PassedOver, read_folder
+from unbraid.workflows.corpus.folders import PassedOver, read_folder
 from unbraid.workflows.corpus.guided_entries import marked_if_cut, with_guide
 from unbraid.workflows.corpus.journal import STATE
+from unbraid.workflows.io.audio.extensions import EXTENSIONS
 from unbraid.workflows.io.guides import read_guide
 from unbraid.workflows.io.guides.kaldi import has_speakers
 from unbraid.workflows.io.manifests.entry import Entry

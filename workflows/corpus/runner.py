@@ -1,6 +1,7 @@
 """A corpus run: what is left to do, the cluster that does it, and the bookkeeping."""
 
 import contextlib
+import functools
 import itertools
 import json
 import logging
@@ -20,6 +21,7 @@ from unbraid.workflows.corpus.dispatch import Dispatcher
 from unbraid.workflows.corpus.exports import check_replaceable, export_folders, write_exports
 from unbraid.workflows.corpus.journal import STATE, Journal, Row, latest_lines, latest_rows, write_plan
 from unbraid.workflows.corpus.manifests import read_corpus
+from unbraid.workflows.corpus.names import CorpusNames
 from unbraid.workflows.corpus.request import Request
 from unbraid.workflows.corpus.status import CorpusStatus, status_of
 from unbraid.workflows.corpus.turn_labels import Labels, labels_of, write_labels
@@ -33,6 +35,7 @@ from unbraid.workflows.separation.cluster import (
     local_cluster,
     memory_of_a_task,
 )
+from unbraid.workflows.separation.names.choosing import Naming
 
 if TYPE_CHECKING:
     from distributed import Client
@@ -57,6 +60,8 @@ def separate_corpus(
     dereverb: bool = False,
     sync: bool = False,
     guide: str | os.PathLike[str] | None = None,
+    voices: str | os.PathLike[str] | None = None,
+    link_speakers: bool = False,
     channels: str | Sequence[int] | None = None,
     start: float | str | None = None,
     end: float | str | None = None,
@@ -77,6 +82,8 @@ def separate_corpus(
     sources: how many there are in each recording for which the manifest does not say.
     method, workflow, settings, spacing, microphones, dereverb, sync: see `separate`.
     guide: who speaks when in all the recordings, for the meeting method. By default, the cuts' supervisions.
+    voices: see `separate`. Like `link_speakers`, it implies `rttm`, and separates no finished meeting again.
+    link_speakers: give each person one name, person_1 ..., in all recordings. The last shard to end does it.
     channels, start, end: the part to use of each recording for which the manifest does not say.
     noise, rttm: also write each recording's noise.wav, and its speakers.rttm.
     group_channels: in a folder, take files such as a.CH1.wav and a.CH2.wav as one recording.
@@ -93,11 +100,22 @@ def separate_corpus(
     Returns the state of the corpus, or of the shard. A recording that fails raises nothing: it is in
     `failed`, with its cause. Raises `InputError`, before any work, for an unusable manifest or cluster.
     """
+    rttm = rttm or link_speakers or voices is not None
     recipe = Recipe.of(**Recipe.options_among(locals()), guided=guide is not None)
     request = Request.of(out, recipe, format, keep, keep_stages, memory_limit)
     reading = {"group_channels": group_channels, "allow_commands": allow_commands}
+    naming = Naming.of(recipe, voices, link_speakers)
     run = CorpusRun.of(
-        corpus, sources, request, shard, guide=guide, channels=channels, start=start, end=end, **reading
+        corpus,
+        sources,
+        request,
+        shard,
+        naming,
+        guide=guide,
+        channels=channels,
+        start=start,
+        end=end,
+        **reading,
     )
     make_executor(workers, client)  # It checks them.
     return run.execute(workers or default_workers(memory_limit), client)
@@ -115,6 +133,9 @@ class CorpusRun:
     shard: tuple[int, int]
     labels: Labels
     """Of all shards' turns."""
+    naming: Naming | None = None
+    everyone: Sequence[Entry] = ()
+    """The entries of all shards, where their speakers are to be linked."""
 
     @classmethod
     def of(
@@ -123,6 +144,7 @@ class CorpusRun:
         sources: SourcesAsked | None,
         request: Request,
         shard: tuple[int, int] | None,
+        naming: Naming | None = None,
         **reading: Any,
     ) -> "CorpusRun":
         """Read the manifest; `reading` is for `read_corpus`."""
@@ -140,8 +162,11 @@ class CorpusRun:
             recipe.check_unguided()
         check_replaceable(request.out, turns=recipe.is_meeting)
         first = (index - 1) % count
+        for warning in naming.known.warnings if naming else ():
+            _LOG.warning("%s", warning)
+        own, everyone = entries[first::count], entries if naming and naming.links else ()
         return cls(
-            request, entries[first::count], request.digests(entries), (first + 1, count), labels_of(entries)
+            request, own, request.digests(entries), (first + 1, count), labels_of(entries), naming, everyone
         )
 
     def save_plan(self) -> None:
@@ -173,20 +198,19 @@ class CorpusRun:
             limit = limit or (memory_of_a_task(client) if client else machine_memory() // workers)
             self._lock(stack)
             self.save_plan()
-            books = _Books(out, len(self.entries), self.shard)
-            try:
+            # With nothing to do, no worker is started.
+            workforce = functools.cache(lambda: client or stack.enter_context(local_cluster(workers)))
+
+            def do_chores(chores: Sequence[Attempt]) -> None:
+                if chores:
+                    with _Books(out, len(chores), self.shard) as books:
+                        books.do(iter(chores), workforce)
+
+            with _Books(out, len(self.entries), self.shard) as books:
                 books.retry({entry.id: self.digests[entry.id] for entry in self.entries})
-                left = books.left_of(self.attempts(replace(self.request, memory_limit=limit)))
-                if first := next(left, None):  # With nothing to do, no worker is started.
-                    client = client or stack.enter_context(local_cluster(workers))
-                    with contextlib.closing(Dispatcher(client).run(itertools.chain([first], left))) as rows:
-                        for row in rows:
-                            books.add(row)
-            except BaseException:
-                with contextlib.suppress(OSError):  # The disk may be full.
-                    books.close()
-                raise
-            books.close()
+                books.do(books.left_of(self.attempts(replace(self.request, memory_limit=limit))), workforce)
+            names = CorpusNames(self.request, self.naming, self.digests, self.shard, do_chores)
+            names.update(self.entries, self.everyone)
         own = {entry.id for entry in self.entries}
         return status_of(row for row in latest_rows(out) if row["id"] in own)
 
@@ -214,6 +238,20 @@ class _Books:
         if self._is_alone:  # Among shards, a partial file may be one that is being written.
             for folder in (out / STATE, out / STATE / "journal", *export_folders(out)):
                 folder.remove_partial_files()
+
+    def __enter__(self) -> "_Books":
+        return self
+
+    def __exit__(self, error: type[BaseException] | None, *_: object) -> None:
+        with contextlib.suppress(*[OSError] * bool(error)):  # The error may be that the disk is full.
+            self.close()
+
+    def do(self, attempts: Iterator[Attempt], workforce: "Callable[[], Client]") -> None:
+        """Run them, and take their rows."""
+        if first := next(attempts, None):
+            with contextlib.closing(Dispatcher(workforce()).run(itertools.chain([first], attempts))) as rows:
+                for row in rows:
+                    self.add(row)
 
     def retry(self, requests: Mapping[str, str]) -> None:
         """From now on, those of these recordings that had failed are pending."""

@@ -5,7 +5,6 @@ import gzip
 import itertools
 import json
 import logging
-import re
 from collections import Counter, defaultdict
 from collections.abc import Iterable, Iterator, Mapping
 from dataclasses import dataclass, field, replace
@@ -19,20 +18,13 @@ from unbraid.workflows.corpus.kaldi_audio import wav_path, write_kaldi_audio
 from unbraid.workflows.io.guides.rttm import as_field
 from unbraid.workflows.io.own_files import NewFiles
 from unbraid.workflows.io.turns import LISTING, read_turns
+from unbraid.workflows.io.turns.labels import is_counted, is_ours
 from unbraid.workflows.io.turns.listing import FIELDS
 
 CUTS, KALDI_TURNS = "cuts.jsonl.gz", "kaldi_turns"
 KALDI_FILES = tuple(
     f"{KALDI_TURNS}/{name}"
     for name in ("wav.scp", "segments", "utt2spk", "spk2utt", "utt2dur", "reco2dur", "text")
-)
-
-_OURS = re.compile(r"source_\d+")
-# How diarizers and annotators count within a recording: SPEAKER_00, spk1, S2, A, and AISHELL-4's 001-M.
-_COUNTED = re.compile(
-    r"(?:speaker|spkr?|talker|voice|cluster|guest|s)[ _-]?\d\d?"
-    r"|(?:speaker[ _-])?[a-z]|0?\d|\d{3}-[fm]|unknown",
-    re.IGNORECASE,
 )
 
 
@@ -53,6 +45,8 @@ class _Utterance:
     """See `Turn.labels`."""
     findings: Mapping[str, Any]
     """The other fields of its line in turns.json."""
+    is_recognised: bool
+    """Whether the speaker was named by their voice."""
 
     @property
     def seconds(self) -> float:
@@ -87,14 +81,18 @@ class TurnExports:
             write_kaldi_audio(folder, segments)
         except InputError as error:
             logging.getLogger("unbraid").warning("%s Kaldi will lack the turns of %s.", error, row["id"])
+        labels_before = {name: label for label, name in (row["written"].get("names") or {}).items()}
         for each in segments:
             start, files = each["start_time"], (folder / each["audio_path"], folder / wav_path(each))
             samples = round(each["end_time"] * rate) - round(start * rate)
             who = each["id"], row["id"], each["session_id"], each["speaker"]
-            labels = turn_labels.look_up(self._labels, row["id"], each)
+            before = labels_before.get(each["speaker"])
+            labels = turn_labels.look_up(
+                self._labels, row["id"], each | {"speaker": before or each["speaker"]}
+            )
             findings = {key: value for key, value in each.items() if key not in FIELDS}
             self._utterances.append(
-                _Utterance(*who, start, samples, rate, *files, each["words"], labels, findings)
+                _Utterance(*who, start, samples, rate, *files, each["words"], labels, findings, bool(before))
             )
 
     def write_cuts(self, new: NewFiles) -> None:
@@ -133,10 +131,8 @@ def _with_distinct_speakers(utterances: list[_Utterance]) -> list[_Utterance]:
     for each in utterances:
         sessions[each.speaker].add(each.session)
     local = {
-        name
-        for name, own in sessions.items()
-        if _OURS.fullmatch(name) or (len(own) > 1 and _COUNTED.fullmatch(name))
-    }
+        name for name, own in sessions.items() if is_ours(name) or (len(own) > 1 and is_counted(name))
+    } - {each.speaker for each in utterances if each.is_recognised}
     return [replace(u, speaker=f"{u.session}-{u.speaker}") if u.speaker in local else u for u in utterances]
 
 

@@ -25,6 +25,12 @@ def read_result(folder: Location) -> dict[str, Any] | None:
     return summary if isinstance(summary, dict) and "unbraid_version" in summary else None
 
 
+def write_result(folder: Location, summary: Mapping[str, Any]) -> None:
+    """Replace result.json."""
+    with (folder / RESULT).writing(durable=True) as stream:
+        stream.write(json.dumps(summary, indent=2).encode() + b"\n")
+
+
 def has_tracks(summary: Mapping[str, Any]) -> bool:
     """Whether the outputs that result.json lists are each one microphone's own talker."""
     return any("own_channel" in source for source in summary["sources"])

@@ -19,6 +19,7 @@ from unbraid.workflows.methods.found import Found
 from unbraid.workflows.methods.guiding import with_guide
 from unbraid.workflows.methods.kinds import LIMITS, provides
 from unbraid.workflows.methods.recipe import Recipe
+from unbraid.workflows.methods.voiceprints import describing_stage, without_describing
 
 
 @dataclass(frozen=True)
@@ -78,6 +79,7 @@ def assemble(recipe: Recipe, sources: SourcesAsked | None, found: Found) -> Asse
     # A corpus may give the number for some recordings. The settings of the count must be right all the same.
     of_absent_count, settings = _split(settings, _names(counting_stages(recipe.kind, {})) - taken)
     counting_stages(recipe.kind, of_absent_count)
+    _, settings = _split(settings, {describing_stage(recipe).name} - taken)
     if looks and recipe.kind != "turns":
         check_options(settings, method)
     method = with_reference(
@@ -116,7 +118,7 @@ def _checked(recipe: Recipe, sources: Any) -> int:
 def _method(recipe: Recipe, sources: int, found: Found) -> list[Stage]:
     """The method's own stages, with the guide's and those that the options add."""
     positions = found.microphones and found.of_kept_channels(found.microphones)
-    chain = [_heard_at(stage, found) for stage in recipe.stages(sources, positions)]
+    chain = [_heard_at(stage, found) for stage in without_describing(recipe.stages(sources, positions))]
     if recipe.kind == "turns":
         if found.guide is None:
             recipe.check_unguided()

@@ -100,7 +100,7 @@ class Recipe:
     @functools.cached_property
     def kind(self) -> kinds.Kind:
         """What the method gives."""
-        return kinds.kind_of(self._some_stages)
+        return kinds.kind_of(self.some_stages)
 
     @property
     def limits(self) -> kinds.Limits:
@@ -120,7 +120,7 @@ class Recipe:
     @property
     def needs_guide(self) -> bool:
         """Whether the method cannot tell who speaks when by itself."""
-        return kinds.needs_guide(self._some_stages)
+        return kinds.needs_guide(self.some_stages)
 
     @property
     def later_options(self) -> list[list[Any]]:
@@ -169,7 +169,7 @@ class Recipe:
         return method_stages(self.method, sources, positions, **options)
 
     @functools.cached_property
-    def _some_stages(self) -> list[Stage]:
+    def some_stages(self) -> list[Stage]:
         """For any number of sources that the method takes: its variables are the same for all."""
         errors = []
         for sources in (*range(2, MAX_SOURCES + 1), 1):

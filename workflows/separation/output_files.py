@@ -11,6 +11,7 @@ from unbraid.workflows.io.own_files import RECEIPTS, RECORD, OwnFiles
 from unbraid.workflows.io.result_file import RESULT, STORE
 
 SPEAKERS = "speakers.rttm"
+VOICEPRINTS = "voiceprints.json"
 
 _FOLDERS = (turns.FOLDER, turns.WAV_FOLDER, "tracks")
 _OUTPUT = re.compile(rf"(source_\d+|noise)\.(wav|flac)|speakers\.rttm|turns\.json|({'|'.join(_FOLDERS)})/.+")
@@ -28,9 +29,15 @@ def is_intact_output(own: OwnFiles, name: str, checksum: str) -> bool:
 
 def is_written_by_a_run(name: str) -> bool:
     """Whether a recording's folder may come to hold something of this name."""
-    return name in (RESULT, STORE, RECORD, turns.FOLDER, turns.WAV_FOLDER, *RECEIPTS.values()) or bool(
-        _OUTPUT.fullmatch(name)
-    )
+    return name in (
+        RESULT,
+        STORE,
+        RECORD,
+        VOICEPRINTS,
+        turns.FOLDER,
+        turns.WAV_FOLDER,
+        *RECEIPTS.values(),
+    ) or bool(_OUTPUT.fullmatch(name))
 
 
 def check_replaceable(own: OwnFiles, recording: Recording, needed: Collection[str]) -> None:

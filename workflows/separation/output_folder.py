@@ -5,7 +5,6 @@ An earlier run's audio and result.json stay until their replacements are whole.
 
 import contextlib
 import functools
-import json
 import time
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import replace
@@ -24,7 +23,7 @@ from unbraid.workflows.io.audio.output_format import OutputFormat
 from unbraid.workflows.io.audio.recording import BLOCK
 from unbraid.workflows.io.guides import SILENCE, is_stated_by, rttm_text
 from unbraid.workflows.io.own_files import OwnFiles
-from unbraid.workflows.io.result_file import RESULT, STORE, fingerprints_digest, read_result
+from unbraid.workflows.io.result_file import RESULT, STORE, fingerprints_digest, read_result, write_result
 from unbraid.workflows.separation.job import Job, saved_as_audio
 from unbraid.workflows.separation.outcome import Outcome, at_input_level, per_source_variables, recording_id
 from unbraid.workflows.separation.output_files import (
@@ -98,8 +97,7 @@ def run_into(
         ]
         summary["seconds"] = round(time.perf_counter() - started, 4)
         outcome.result.check_unchanged(IMAGES.name)  # An object store has no lock to keep other runs out.
-        with (folder / RESULT).writing(durable=True) as stream:
-            stream.write(json.dumps(summary, indent=2).encode() + b"\n")
+        write_result(folder, summary)
         if home and (saved := saved_as_audio(outcome.plan)):
             home.drop(saved)
     return outcome, summary

@@ -17,6 +17,7 @@ from unbraid.workflows.io.guides import read_guide
 from unbraid.workflows.methods.recipe import Recipe
 from unbraid.workflows.separation.cluster import check_workers, memory_of_a_task
 from unbraid.workflows.separation.job import Job, Resources
+from unbraid.workflows.separation.names.choosing import Naming
 
 if TYPE_CHECKING:
     from distributed import Client
@@ -41,6 +42,7 @@ def separate(
     end: float | None = None,
     guide: str | os.PathLike[str] | None = None,
     id: str | None = None,
+    voices: str | os.PathLike[str] | None = None,
     store: str | os.PathLike[str] | None = None,
     keep: Literal["all", "models"] | None = None,
     workers: int | None = None,
@@ -65,6 +67,8 @@ def separate(
     channels, start, end: use only these channels, counted from 0, and these seconds.
     guide: who speaks when, for the meeting method: RTTM, SegLST, TextGrid, Lhotse, Kaldi and others.
     id: the recording's name in the guide and in `attrs["rttm"]`. By default, what its files' names share.
+    voices: a folder with a file or folder of speech for each known person, such as Ann.wav. Talkers who
+        match take that name, in the coordinate `speaker` and in `attrs["rttm"]`. It implies `rttm`.
     store, keep, workers, client, memory_limit, progress: see `Pipeline.run`. With no store, nothing is
         written.
 
@@ -73,7 +77,9 @@ def separate(
     with it. `attrs["quality"]` is the estimated SDR in dB (NaN for silence), and `attrs["warnings"]` lists
     what will harm the result; each is also issued as a warning. Raises `InputError` for unusable input.
     """
+    rttm = rttm or voices is not None
     recipe = Recipe.of(**Recipe.options_among(locals()), guided=guide is not None)
+    naming = Naming.of(recipe, voices)
     location = None if store is None else Location.of(store)
     opened = Recording.of(recording, sample_rate, channels=channels, start=start, end=end)
     turns = None if guide is None else read_guide(guide).turns_in(opened, id=id)
@@ -90,6 +96,7 @@ def separate(
 
     resources = Resources(executor, memory_limit, progress, keep)
     separated = Job(opened, recipe, sources, location, resources, None, turns, warn).run().dataset(id)
+    separated = naming.named(separated, tracks=recipe.gives_tracks) if naming else separated
     for warning in separated.attrs["warnings"]:
         warn(warning)
     return separated

@@ -2,7 +2,7 @@
 
 import csv
 import re
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Mapping
 from urllib.parse import quote, unquote
 
 from unbraid.pipeline import InputError
@@ -27,6 +27,12 @@ def rttm_text(recording: str, turns: Iterable[Turn]) -> str:
         f"<NA> <NA> {as_field(turn.speaker)} <NA> <NA>\n"
         for turn in turns
     )
+
+
+def renamed_rttm(text: str, names: Mapping[str, str]) -> str:
+    """What `rttm_text` wrote, with other names for its speakers."""
+    fields = {as_field(old): as_field(new) for old, new in names.items()}
+    return re.sub(r"[^ ]+(?= <NA> <NA>\n)", lambda match: fields.get(match[0], match[0]), text)
 
 
 def as_field(name: str) -> str:
