@@ -6,7 +6,7 @@ sdr: each wearer's own voice over all else in their track, noise included, besid
   Wiener mask. --refined adds that method, with screening off. Also the change to tracks that have no bleed.
 turns: diarization error by microphone, with overlap and no collar, beside a plain rule.
 screening: findings on healthy close microphones, at each level of bleed.
-hour: three 24-bit tracks at 48 kHz through the command on two cores, beside `refined --keep models`.
+hour: three 24-bit tracks at 48 kHz through the command on two cores. --refined adds `refined --keep models`.
 """
 
 import argparse
@@ -154,7 +154,7 @@ def hour(options: argparse.Namespace) -> None:
             with soundfile.SoundFile(file, "w", scene.rate, 1, "PCM_24") as sound:
                 for _ in range(round(options.minutes * 60 * scene.rate / len(track))):
                     sound.write(track)
-        for method in ("tracks --rttm", "refined --sources 3 --keep models"):
+        for method in ["tracks --rttm", "refined --sources 3 --keep models"][: 1 + options.refined]:
             out, started = Path(folder) / method.split()[0], time.perf_counter()
             command = [
                 Path(sys.executable).with_name("unbraid"),

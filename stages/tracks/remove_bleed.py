@@ -9,7 +9,7 @@ import xarray as xr
 from unbraid.pipeline import Between, Piece, Stage
 from unbraid.pipeline.stage import Axes, Outputs
 from unbraid.pipeline.variable import Array
-from unbraid.stages.tracks.kernels.bands import SPEECH, TINY
+from unbraid.stages.tracks.kernels.bands import TINY
 from unbraid.stages.tracks.kernels.calibration import Calibration
 from unbraid.stages.tracks.kernels.cancellation import cancel_bleed, long_framing
 from unbraid.stages.tracks.kernels.suppression import suppress_bleed
@@ -87,7 +87,7 @@ def _own_share(audio: Array, sample: int, reach: int, known: Calibration) -> Arr
     Both blocks at a cut find the same, and fade to the input times this, so that they join without a click.
     """
     power = np.var(audio[:, sample - reach : sample + reach], axis=1)
-    bleed = known.coupling[SPEECH].mean(axis=0) @ power
+    bleed = 10 ** (known.bleed / 10) @ power
     return np.asarray(np.clip(1 - 3 * bleed / (power + TINY), 0, 1)[:, None])
 
 

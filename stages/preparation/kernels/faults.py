@@ -173,7 +173,10 @@ class Screening:
             twins = twins & ((self.sameness[:, first] < 90) & self.present).any(axis=1)
             during = np.zeros(self.stretches, bool)
             for start, stop in runs_of(twins | ~both):
-                if twins[start:stop].sum() >= 2:
+                # Faint bleed from a close microphone may be a copy too, but it is no fault.
+                level = self.level[[first, second], start * TICKS : stop * TICKS]
+                is_loud = (level > self.loud[[first, second], None] - 10).all(axis=0)
+                if twins[start:stop].sum() >= 2 and is_loud.any():
                     during[start:stop] = twins[start:stop]
             if during.any():
                 copy = copier(first, second, during)
@@ -247,7 +250,11 @@ class Screening:
             if listening[a:b].any() and not self.faults[channel, a:b].any()
         ]
         below = self.wearers.peak[channel] - self.level[channel, listening]
-        heard = (below > _DROWNING) & (below < 60)
+        heard = (
+            (below > _DROWNING)
+            & (below < 60)
+            & ~widened(self.wearers.speaking[channel], 2 * TICKS)[listening]
+        )
         if len(gaps) <= 3 and heard.sum() >= max(10, 0.3 * len(heard)):
             for start, stop in gaps:
                 self.mark(channel, slice(max(start - 1, 0), stop + 1), Fault.SILENT)

@@ -43,6 +43,11 @@ class Calibration(NamedTuple):
     floor: Array
     """(band, channel): the power of the steady noise."""
 
+    @property
+    def bleed(self) -> Array:
+        """(channel, talker): the coupling over the speech bands, in dB."""
+        return np.asarray(10 * np.log10(self.coupling[SPEECH].mean(axis=0) + TINY))
+
 
 def calibrate(power: Array, ignored: tuple[int, ...] = ()) -> Calibration:
     """From `power` (band, channel, cell). The `ignored` channels are nobody's own."""

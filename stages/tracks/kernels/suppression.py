@@ -90,7 +90,7 @@ def _add_guests(bleed: Array, sounding: Array, level: Array, in_band: Array, kno
     """
     channels, frames = level.shape
     # A guest is about as loud as the other wearers are in a channel.
-    loudest = known.voice + np.minimum(speech_level(known.coupling).max(axis=1) + 15, -4)
+    loudest = known.voice + np.minimum(known.bleed.max(axis=1) + 15, -4)
     is_loud = sum_nearby((level > loudest[:, None]).astype(np.float32)[None], 0, 1)[0] > 0
     even = np.where(is_loud | (known.twin[:, None] >= 0), np.inf, level - known.gain[:, None])
     roots = in_band**0.25

@@ -14,7 +14,7 @@ from unbraid.stages.tracks.kernels.calibration import Calibration
 _VOICED = 0.45
 _SYLLABLE, _FAINTEST = 22, 32
 """dB below a wearer's voice, down to which a syllable can start a turn, and a sound can belong to one."""
-_REACH = 10
+_BEFORE, _AFTER = 6, 10
 """Cells from a syllable within which fainter sound, such as a consonant, belongs to it."""
 _HANGOVER = 2
 """Cells by which a turn outlasts its sound."""
@@ -34,10 +34,12 @@ def find_turns(
     for shift in range(1, 5):
         np.maximum(lasting[:, shift:], level[:, :-shift] - 3 * shift, out=lasting[:, shift:])
     is_alone = known.speaks[:, None] & (even == even.max(axis=0)) & (level > voice - 10)
+    # A wearer who gives only back-channels has a soft `voice`, but could speak much as the others do.
+    full_voice = np.maximum(known.voice, np.max(known.voice - known.gain) + known.gain - 5)
 
     active = np.zeros(level.shape, bool)
     for c in np.flatnonzero(known.twin < 0):
-        own, coupling = level[c], speech_level(known.coupling[:, c])
+        own, coupling = level[c], known.bleed[c]
         left = [
             np.median(own[alone] - lasting[k, alone]) if alone.any() else 0
             for k, alone in enumerate(is_alone)
@@ -51,9 +53,9 @@ def find_turns(
         # Someone with no microphone is about equally loud in most channels.
         is_shared = 2 * (np.sum(np.abs(even - even[c]) < 8, axis=0) - 1) >= len(level) - 1
         is_syllable = is_sound & (voicing[c] > _VOICED) & (margin > 12)
-        is_syllable &= own > voice[c] - np.where(is_shared, 8, _SYLLABLE)
+        is_syllable &= own > full_voice[c] - np.where(is_shared, 8, _SYLLABLE)
         is_syllable[1:] &= is_syllable[:-1] | (own[1:] > voice[c] - 6)  # Noise is periodic by chance.
-        is_sound &= np.convolve(is_syllable, np.ones(2 * _REACH + 1))[_REACH:-_REACH] > 0
+        is_sound &= np.convolve(is_syllable, np.ones(_BEFORE + 1 + _AFTER))[_BEFORE:-_AFTER] > 0
         tidy(is_sound, 4, 0)
         for start, stop in runs(is_sound):
             active[c, start : stop + _HANGOVER] |= is_syllable[start:stop].any()

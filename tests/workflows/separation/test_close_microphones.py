@@ -22,6 +22,11 @@ def test_a_monologue_with_one_back_channel_is_healthy(bleed):
     assert findings(wear([(0, 0.3, 8.5), (1, 4.0, 4.3)], 9, 2, bleed)[0]) == []
 
 
+def test_listeners_with_the_very_same_bleed_are_no_copies():
+    own = wear(TURNS, 9, 3, -np.inf, noise=0)[1]
+    assert findings(np.float32(np.where(np.eye(3), 1, 0.01)) @ own) == []
+
+
 def test_a_call_with_digital_silence_between_turns_is_healthy():
     assert findings(wear(TURNS, 9, 3, -np.inf, noise=0)[0]) == []
 
