@@ -251,9 +251,7 @@ class Screening:
         ]
         below = self.wearers.peak[channel] - self.level[channel, listening]
         heard = (
-            (below > _DROWNING)
-            & (below < 60)
-            & ~widened(self.wearers.speaking[channel], 2 * TICKS)[listening]
+            (below > _DROWNING) & (below < 60) & ~widened(self.wearers.speaking[channel], TICKS)[listening]
         )
         if len(gaps) <= 3 and heard.sum() >= max(10, 0.3 * len(heard)):
             for start, stop in gaps:
