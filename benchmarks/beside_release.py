@@ -76,7 +76,8 @@ def main() -> None:
             for _ in range(options.rounds)
         ]
         then, now = map(statistics.median, zip(*rounds[2:], strict=True))
-        judge(f"warm refined: {1000 * then:.0f} ms over {1000 * now:.0f} ms", then / now, at_least=1 / 1.05)
+        ratio = statistics.median(old / new for old, new in rounds[2:])  # Pairs share the machine's state.
+        judge(f"warm refined: {1000 * then:.0f} ms over {1000 * now:.0f} ms", ratio, at_least=1 / 1.05)
     for method in options.methods if options.only != "speed" else ():
         for suite in ("sisec", "arrays"):
             folders = find_scenes(options.scenes / suite)
