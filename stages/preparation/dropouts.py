@@ -104,6 +104,7 @@ class LinkProbes(Stage):
     requires = (AUDIO,)
     provides = (LINK_LAG, LINK_LIKENESS, LINK_ECHOES, PROBE_DELAY, PROBE_BALANCE)
     split = "probe"
+    footprint = 6.0  # The samples are gathered by an array of indices, which is larger than they are.
 
     def axes(self, outline: xr.Dataset) -> Axes:
         probes = math.ceil(outline.sizes["sample"] / probe_length(outline))
