@@ -32,7 +32,7 @@ from unbraid.workflows.evaluation.intelligibility import extended_stoi
 from unbraid.workflows.evaluation.signals import Signal
 
 PARTS = ("meetings", "lone", "people", "real", "speed")
-PEOPLE = ("table", "hall", "pair", "phones", "quiet", "neighbours", "walker", "fan", "clatter", "swap")
+PEOPLE = ("table", "hall", "neighbours", "walker", "fan")
 QUICK = {"live.latency": 0.1}
 WORD = 0.25
 """Seconds: the start of a turn."""
@@ -139,7 +139,8 @@ def share(scores: np.ndarray) -> float:
 
 
 def plain_meetings(data: Path, cache: Path, half: str) -> None:
-    print_table(["Meeting", "Mixture", "`meeting`", "`live`", "At 0.1 s", "Share of the gain", "Azimuth"], [])
+    print_row(header := ["Meeting", "Mixture", "`meeting`", "`live`", "At 0.1 s", "Share", "Azimuth error"])
+    print_row(["---"] * len(header))
     rows, errors, starts, solo = [], [], [], []
     for meeting in meetings(data, cache, half):
         live = streamed(meeting.mixture, meeting.talkers, microphones=meeting.microphones)

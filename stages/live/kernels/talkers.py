@@ -18,6 +18,7 @@ from unbraid.stages.numerics.jit import Array
 _MOST_FROM_ONE = 4.0
 _TO_APPEAR_ALONE, _TO_APPEAR_IN_COMPANY, _TO_APPEAR_CLOSE_BY = 4.5, 7.0, 14.0
 _TO_CONFIRM, _TO_SETTLE = 20.0, 80.0
+"""A confirmed talker is remembered, and may take a voice's output. A settled one joins no walker."""
 _LATELY = 0.6
 """Seconds."""
 _STRAY_SECONDS = 1.5
@@ -34,10 +35,12 @@ _SPARE_TALKERS = 3
 """How many more are modelled than there are outputs, so that beams reject them."""
 _SPREADS = (8e-5, 3e-4)
 """Seconds: the least size of an array, and the most that is believed without delays to show it."""
+_MOST_SPREADS = 3.0
 _LEVEL_SCALES, _COINCIDENT = (1.0, 0.4), 3e-5
 """Nepers between the channels' levels that count as a radian: fewer at an array too small for delays."""
 # In radii.
 _SAME, _ALIKE, _CLOSE = 0.75, 0.7, 2.0
+"""Within these, two talkers are one, stray arrivals agree, and a stray one may be an error."""
 _WALKS = 1.6
 """A talker who has been heard this far from an earlier place is one who walks."""
 _SWAY, _STRIDE = 1.15, 2.3
@@ -96,6 +99,8 @@ class Talkers:
     def hear(self, arrivals: list[Arrival], spread: float, usable: Array, now: float) -> None:
         """Move, add, join and forget talkers. `spread` is the array's, and `usable` marks its channels."""
         sizes = [talker.place[0, usable].std() for talker in self.all if talker.is_confirmed]
+        # A beep can give delays that no array this small could, and must not make all others seem close.
+        sizes = [size for size in sizes if size < _MOST_SPREADS * max(spread, _SPREADS[0])]
         size, is_coincident = max([np.clip(spread, *_SPREADS), *sizes]), 0 < spread < _COINCIDENT
         self._scales, self._usable = np.array([size, _LEVEL_SCALES[int(is_coincident)]]), usable
         for arrival in arrivals:
@@ -120,12 +125,10 @@ class Talkers:
     def _take_output(self, talker: Talker, active: list[Talker]) -> int | None:
         holders = {other.output: other for other in self.all}
         free = [output for output in range(len(self._last_used)) if output not in holders]
+        if talker.former_output in free:
+            return talker.former_output
         if free:
-            return (
-                talker.former_output
-                if talker.former_output in free
-                else min(free, key=self._last_used.__getitem__)
-            )
+            return min(free, key=self._last_used.__getitem__)
         idle = [other for other in self.all if other.output is not None and other not in active]
         if not idle or not talker.is_voice:
             return None
@@ -152,9 +155,8 @@ class Talkers:
 
     def _add_stray(self, place: Array, evidence: float, now: float, distances: Array) -> None:
         """An arrival that fits nobody, at `distances` from the talkers."""
-        strays = [stray for stray in self._strays if now - stray[0] < _STRAY_SECONDS] + [
-            (now, place, evidence)
-        ]
+        strays = [stray for stray in self._strays if now - stray[0] < _STRAY_SECONDS]
+        strays.append((now, place, evidence))
         is_alike = self._distances(place, [stray[1] for stray in strays]) < _ALIKE * self._radius
         times, places, weights = zip(*compress(strays, is_alike), strict=True)
         # While another speaks, a few arrivals from elsewhere may be an echo, and from close by, errors.

@@ -106,6 +106,13 @@ def test_two_places_of_one_talker_are_joined():
     assert len(table.talkers.all) == 1
 
 
+def test_impossible_delays_do_not_merge_the_talkers():
+    table = Table(3)
+    beep = Arrival(40 * SPREAD * np.cos(ANGLES), np.zeros(6), 8.0, np.ones(6), 0)
+    table.talkers.hear([beep] * 10, SPREAD, np.ones(6, bool), 0)
+    assert (table.hear(0), table.hear(60)) == ([0], [1])
+
+
 def test_a_noise_gives_its_output_up_and_takes_none_from_a_voice():
     table = Table(1)
     assert (table.hear(200, seconds=2, pitch=False), table.hear(20)) == ([None], [0])
