@@ -94,17 +94,18 @@ class FollowSeats(LocalMixture):
         )
         return self.label(*joined)
 
+    def _frames(self, data: xr.Dataset, samples: int, hops: slice) -> slice:
+        """Frame t + 1 is centred on the start of hop t. With it first, snippets start where windows do."""
+        frames = super()._frames(data, samples, hops)
+        return slice(frames.start + 1, frames.stop + 1)
+
     def _follow(self, data: xr.Dataset, piece: Piece, part: slice) -> list[Array]:
         """What it provides, over one window."""
         framing, frames = speech_framing(data), self._frames(data, piece.sizes["sample"], part)
         rate = sample_rate_of(data)
         low, high, *modelled = (bins_below(hertz, framing, rate) for hertz in _VOICE_BAND + _SPEECH_BAND)
-        hertz, band = (
-            np.arange(low, high) * rate / framing.length,
-            slice(modelled[0] - low, modelled[1] - low),
-        )
-        # The frame that is centred on the start of hop t is frame t + 1.
-        frames = slice(frames.start + 1, frames.stop + 1)
+        hertz = np.arange(low, high) * rate / framing.length
+        band = slice(modelled[0] - low, modelled[1] - low)
         spectrum = low_spectrum(AUDIO.array(data), piece.first("sample"), framing, frames, slice(low, high))
         power = mean_power(spectrum[band]) + np.float32(1e-36)
         clear = np.maximum(power - 3 * noise_floor(power), 0) / power

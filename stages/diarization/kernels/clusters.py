@@ -16,10 +16,12 @@ from unbraid.stages.diarization.kernels.likeness import Voices
 from unbraid.stages.diarization.kernels.segments import Segments
 from unbraid.stages.numerics.jit import Array
 
-# Log odds.
 _MOVED, _SAME_PLACE, _SAME_STAY = -1.5, 3.0, 2.0
-_CONTINUITY, _CONFLICT, _SUCCESSION, _WALKED = 2.0, 3.0, 2.5, 6.0
-_BRIEF = 1.0
+"""Log odds: of one person at two places, at one, and what is added if both are there at about one time."""
+_CONTINUITY, _CONFLICT, _WALKED = 2.0, 3.0, 6.0
+"""The weights of the ties of those names."""
+_SUCCESSION = 2.5
+"""Two people who each say much seldom do so one wholly before the other. Someone who changes seats does."""
 _VOICE_A_SECOND = 2.5
 """The most that a second of vowels can say against one voice. A shout or a whisper sounds like anyone."""
 
@@ -56,6 +58,7 @@ class Clusters:
         self._use = sums(segments.mass[:, None] * (segments.seat[:, None] == np.arange(len(ties.nearness))))
         middles = (segments.start + segments.stop) / 2
         self._times = sums(segments.mass[:, None] * middles[:, None] ** [1, 2])
+        self._sums = self.spoken, self._size, self.mass, self._voice, self._looks, self._use, self._times
         self._cover = self._covered(self._use)
         self.joins: list[Join] = []
 
@@ -86,11 +89,10 @@ class Clusters:
         continuity, conflict, walked, company = self._between
         stay = np.minimum(2.5 * np.maximum(company[one] / self.mass[one], company[:, one] / self.mass), 1)
         odds = voice + _MOVED + (_SAME_PLACE - _MOVED) * shared + _SAME_STAY * stay
-        odds += _CONTINUITY * np.minimum(continuity[one] / (size + 0.5), 1) + _WALKED * np.minimum(
-            walked[one], 1
-        )
+        odds += _CONTINUITY * np.minimum(continuity[one] / (size + 0.5), 1)
+        odds += _WALKED * np.minimum(walked[one], 1)
         odds -= _CONFLICT * np.log1p(np.maximum(conflict[one] - 0.05 * size, 0))
-        odds += _SUCCESSION * (1 - shared) * self._succession(one) * np.log1p(np.maximum(spoken - _BRIEF, 0))
+        odds += _SUCCESSION * (1 - shared) * self._succession(one) * np.log1p(np.clip(spoken - 1, 0, 7))
         return np.where(self.alive & (np.arange(len(odds)) != one), odds, -np.inf)
 
     def join(self, is_wanted: Callable[[float], bool], *, wary: bool = True) -> None:
@@ -101,15 +103,7 @@ class Clusters:
             gone, kept = sorted(divmod(int(odds.argmax()), len(odds)), key=self.mass.__getitem__)
             if wary:
                 self.joins.append(Join(float(odds[kept, gone]), np.flatnonzero(self.labels == gone)))
-            for sums in (
-                self.spoken,
-                self._size,
-                self.mass,
-                self._voice,
-                self._looks,
-                self._use,
-                self._times,
-            ):
+            for sums in self._sums:
                 sums[kept] += sums[gone]
             self._between[:, kept] += self._between[:, gone]
             self._between[:, :, kept] += self._between[:, :, gone]
@@ -126,5 +120,5 @@ class Clusters:
     def _succession(self, one: int) -> Array:
         """(cluster,): 1 where all of one's speech comes before all of the other's, as after a move."""
         mean, square = (self._times / self.mass[:, None]).T
-        spread = np.sqrt(np.maximum(square - mean**2, 0)) + 300
+        spread = np.sqrt(np.maximum(square - mean**2, 0)) + 300  # Frames: about one turn.
         return np.asarray(np.clip(2 * (np.abs(mean - mean[one]) / (spread + spread[one]) - 0.8), 0, 1))

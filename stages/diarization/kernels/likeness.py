@@ -15,8 +15,9 @@ from unbraid.stages.numerics.jit import Array
 
 _MOST_FEATURES = 32
 _RIDGE = 0.5
-_ROOM = 0.1
-_LEAST_BETWEEN = 0.07
+"""Of the mean variance within a voice: added to that of each feature."""
+_ROOM, _LEAST_BETWEEN = 0.1, 0.07
+"""Variances, where that of one look is 1: of a place's colour, and at least between voices."""
 
 
 @dataclass(frozen=True)
