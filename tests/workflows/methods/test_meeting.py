@@ -75,11 +75,12 @@ def test_the_result_does_not_depend_on_where_the_work_is_cut(monkeypatch):
     monkeypatch.setattr("unbraid.stages.filtering.filter_turns._LONGEST_WINDOW", 10)
     recording, _ = converse([(0, 1, 12, 20), (1, 9, 23, 140)], 24, channels=2)
     stages = [s.replace(window_length=8) if "window_length" in s.parameters else s for s in blind(2)]
-    whole = run(stages, recording)
+    whole, timbre = run(stages, recording), run(stages, recording, "stream_timbre")
     for name in ("_SMALL_TASK", "_LARGE_TASK"):
         monkeypatch.setattr(f"unbraid.pipeline.planning.plan.{name}", 1)
     reports = []
     np.testing.assert_array_equal(run(stages, recording, progress=reports.append), whole)
+    np.testing.assert_array_equal(run(stages, recording, "stream_timbre"), timbre)
     assert {"follow", "masks", "beams"} <= {report.stage for report in reports if report.pieces > 1}
 
 
