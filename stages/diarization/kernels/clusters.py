@@ -20,6 +20,7 @@ _MOVED, _SAME_PLACE, _SAME_STAY = -1.5, 3.0, 2.0
 """Log odds: of one person at two places, at one, and what is added if both are there at about one time."""
 _CONTINUITY, _CONFLICT, _WALKED = 2.0, 3.0, 6.0
 """The weights of the ties of those names."""
+_OUTLIER = 1.5
 _SUCCESSION = 2.5
 """Two people who each say much seldom do so one wholly before the other. Someone who changes seats does."""
 _VOICE_A_SECOND = 2.5
@@ -89,6 +90,9 @@ class Clusters:
         continuity, conflict, walked, company = self._between
         stay = np.minimum(2.5 * np.maximum(company[one] / self.mass[one], company[:, one] / self.mass), 1)
         odds = voice + _MOVED + (_SAME_PLACE - _MOVED) * shared + _SAME_STAY * stay
+        # The more someone says, the more often a few seconds of it sound like someone else.
+        excess = np.maximum(self.spoken, self.spoken[one]) / (10 * np.maximum(spoken, 1))
+        odds += _OUTLIER * shared * np.log(np.maximum(excess, 1))
         odds += _CONTINUITY * np.minimum(continuity[one] / (size + 0.5), 1)
         odds += _WALKED * np.minimum(walked[one], 1)
         odds -= _CONFLICT * np.log1p(np.maximum(conflict[one] - 0.05 * size, 0))
