@@ -80,6 +80,10 @@ class Recipe:
             raise InputError(
                 "Each track is its own microphone, with its room tone. Drop --noise and --reference-channel."
             )
+        if recipe.noise and recipe.kind == "held":
+            raise InputError(
+                f"The method {recipe.name} always removes the noise, and writes none. Drop --noise."
+            )
         if guided:
             raise InputError(f"A guide is for --method meeting, and {recipe.name} takes none.")
         return recipe

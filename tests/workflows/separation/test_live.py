@@ -15,7 +15,8 @@ from hypothesis import strategies as st
 
 from unbraid import stages
 from unbraid.pipeline import InputError, Stage
-from unbraid.stages.variables import IMAGES
+from unbraid.pipeline.planning import Axis, Budget, Layout, make_plan
+from unbraid.stages.variables import AUDIO, IMAGES
 from unbraid.workflows import Stream, get_method, separate
 from unbraid.workflows.cli.pace import Pace
 from unbraid.workflows.io.audio import pcm
@@ -195,6 +196,22 @@ def test_a_pipeline_or_a_workflow_file_streams_as_the_name_does(scene, cli, tmp_
 def test_refuses(options, words):
     with pytest.raises(InputError, match=words):
         Stream(**{"sources": 2, "channels": 4, "sample_rate": RATE} | options)
+
+
+def test_a_day_long_file_needs_little_more_memory_than_an_hour():
+    def peak(hours):
+        axes = {"channel": Axis(8), "sample": Axis(hours * 3600 * 16000)}
+        budget = Budget(10**10, stored=True, keep="models", streams_input=True)
+        return make_plan(
+            get_method("live", 4), Layout((AUDIO,), axes, {"sample_rate": 16000}), budget
+        ).peak_memory
+
+    assert peak(1) <= peak(24) < 10**9
+
+
+def test_no_noise_is_written(scene):
+    with pytest.raises(InputError, match="Drop --noise"):
+        separate(scene[0], 2, sample_rate=RATE, method="live", noise=True)
 
 
 def test_the_command_selects_channels_and_adds_events(scene, cli, tmp_path):
