@@ -12,7 +12,12 @@ from frozen_runs import OPTIONS, RUNS, distance, numbers_of, plan_of, read_froze
 
 from unbraid import stages
 from unbraid.pipeline import Stage
+from unbraid.pipeline.storage import Location
 from unbraid.workflows import corpus_status, open_run, separate_corpus
+from unbraid.workflows.corpus.journal import write_plan
+from unbraid.workflows.corpus.request import Request, _short
+from unbraid.workflows.io.manifests.entry import Entry
+from unbraid.workflows.methods.recipe import Recipe
 
 CHANGED = {
     **dict.fromkeys(
@@ -163,3 +168,33 @@ def test_what_the_release_repaired_is_done_again(cluster, tmp_path):
     options = {"format": "flac16", "client": cluster} | CORPORA["clips"]
     separate_corpus(tmp_path / "corpus.csv", out=tmp_path / "clips", **options)
     assert json.loads(result.read_text())["preparation"]["findings"] == []
+
+
+def test_the_releases_meetings_lose_their_sdr_and_are_done_again(cluster, cli, tmp_path):
+    read_frozen(tmp_path)
+    out = tmp_path / "guided"
+    assert json.loads((out / "talk/result.json").read_text())["quality"] is not None
+    (row,) = corpus_status(out).done
+    assert (row["quality"], row["diarization_error"], row["silent"]) == (None, None, False)
+    assert corpus_status(tmp_path / "clips").done[0]["quality"] is not None
+    assert "0 doubtful" in cli("inspect", out).stdout
+    assert "SDR" not in cli("inspect", out / "talk").stdout
+    options = {"format": "flac16", "client": cluster, "guide": tmp_path / "talk.rttm"} | CORPORA["guided"]
+    separate_corpus(tmp_path / "corpus.csv", out=out, **options)
+    assert "masked" in json.loads((out / "talk/result.json").read_text())["parameters"]
+
+
+def test_the_releases_meeting_is_drawn(tmp_path):
+    read_frozen(tmp_path)
+    run = open_run(tmp_path / "meeting")
+    for stage, picture in (("follow", "seat_shares"), ("talkers", "arrivals")):
+        assert run.plot(picture, stage=stage).axes[0].has_data()
+
+
+@pytest.mark.parametrize(("files", "stands"), [(("a.wav",), True), (("a.wav", "b.wav"), False)])
+def test_several_files_are_done_again_as_they_are_now_searched_for_dropouts(tmp_path, files, stands):
+    request = Request(Location.of(tmp_path), Recipe.of(method="binwise", sync=True))
+    second = request._method_digests(2, len(files) > 1, False)[1]
+    then = {"talk": _short(f"{second[0]} None None None{second[1]}")}
+    write_plan(request.out, then)
+    assert (request.digests([Entry("talk", files, 2)]) == then) == stands

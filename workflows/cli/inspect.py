@@ -48,7 +48,7 @@ def inspect(
     if (references or start is not None) and (not report or is_corpus(location)):
         raise click.UsageError("--references and --start go with the --report of a single recording.")
     if report:
-        from unbraid.workflows.inspection.html import check_replaceable
+        from unbraid.workflows.inspection.page_file import check_replaceable
 
         check_replaceable(Location.of(report))
     if is_corpus(location):

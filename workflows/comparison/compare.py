@@ -2,7 +2,6 @@
 
 import contextlib
 import logging
-import math
 import os
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
@@ -14,8 +13,8 @@ from unbraid.pipeline import InputError
 from unbraid.pipeline.storage import Location
 from unbraid.workflows.comparison import wording
 from unbraid.workflows.comparison.entries import AS_REFERENCES, with_references
-from unbraid.workflows.comparison.page import PAGE, write_pages
-from unbraid.workflows.comparison.results import COLUMNS, QUALITY, Cell, Results
+from unbraid.workflows.comparison.page import PAGE, page_of, write_pages
+from unbraid.workflows.comparison.results import COLUMNS, QUALITY, Cell, Results, estimates, leading_estimate
 from unbraid.workflows.comparison.together import separate_together
 from unbraid.workflows.comparison.variants import Methods, Variant, by_likeness, make_variants
 from unbraid.workflows.corpus.exports import check_replaceable, write_exports
@@ -27,13 +26,13 @@ from unbraid.workflows.corpus.status import corpus_status
 from unbraid.workflows.corpus.turn_labels import labels_of
 from unbraid.workflows.evaluation import tables
 from unbraid.workflows.evaluation.corpus import FILES, write_scores
+from unbraid.workflows.evaluation.own_results import OwnResults
 from unbraid.workflows.evaluation.scorer import Scorer
 from unbraid.workflows.evaluation.true_turns import TrueTurns
 from unbraid.workflows.evaluation.wording import ERROR_RATES
 from unbraid.workflows.evaluation.wording import table as aligned
 from unbraid.workflows.evaluation.words import can_score_words
 from unbraid.workflows.evaluation.workers import Workers
-from unbraid.workflows.inspection import html
 from unbraid.workflows.inspection.wording import counted
 from unbraid.workflows.io.manifests.entry import Entry
 from unbraid.workflows.io.printable import printable
@@ -110,7 +109,7 @@ def compare(
     sources: where the manifest does not say. By default, as many as a recording has references.
     out: gets a corpus run for each variant, comparison.csv, the scores, and the page index.html.
     references, target, collar, uem, normaliser: as for `evaluate_corpus`: true sources, or true turns.
-        Without references, estimated quality is compared.
+        Without references, the estimated SDR is compared, or for meetings the estimated diarization error.
     methods: names or Pipelines; or a dictionary of them, by the names that you want shown.
     workflows: TOML files of stages.
     grid: the values to try, as in `{"refilter.blend": [0.5, 1], "dereverb": [False, True]}`. Each method
@@ -176,7 +175,7 @@ def compare(
     if "guide" in (grid or {}) and not any(entry.guide for entry in entries):
         raise InputError("To compare guided with blind separation, give --guide.")
     entries = with_references(entries, scorer.references) if scorer else entries
-    _check_folder(folder)
+    own = _checked_folder(folder, entries)
     stores, runs = dict.fromkeys([*(variant.folder for variant in variants), *_earlier_variants(folder)]), {}
     for variant in by_likeness(variants):
         request = Request.of(str(folder / variant.folder), variant.recipe, format, keep, False, memory_limit)
@@ -197,9 +196,9 @@ def compare(
             _score(cells, variants, scorer, folder, cluster)
         if warned := sum(any(cell.warnings for cell in each.values()) for each in cells.values()):
             _LOG.warning("%d of the recordings have warnings; their pages list them.", warned)
-        results = Results(folder, variants, cells, metric)
-        _write_tables(results, scorer)
-        write_pages(results, reports, cluster)
+        results = Results(folder, variants, cells, metric if scorer else leading_estimate(cells))
+        _write_tables(results, scorer, own)
+        write_pages(results, reports, cluster, own)
     rows = [
         {"id": key, "variant": name, **cell.scores, "seconds": cell.row["seconds"]}
         for key, each in cells.items()
@@ -251,11 +250,10 @@ def _recogniser(
     return Recogniser.of(model, language)
 
 
-def _check_folder(out: Location) -> None:
+def _checked_folder(out: Location, entries: Sequence[Entry]) -> OwnResults:
     if is_corpus(out) or (out.exists() and not out.is_folder()):
         raise InputError(f"{out} is a file, or holds a corpus run. Choose another folder for the comparison.")
-    tables.check_replaceable([out / name for name in (TABLE, *FILES)], out / _OWNER)
-    html.check_replaceable(out / PAGE)
+    return OwnResults.claim(out, [TABLE, *FILES, PAGE, *(page_of(entry.id) for entry in entries)], _OWNER)
 
 
 def _earlier_variants(out: Location) -> list[str]:
@@ -297,8 +295,7 @@ def _separate(runs: Mapping[str, CorpusRun], workers: Workers) -> dict[str, dict
             write_exports(run.request.out)
         state = corpus_status(run.request.out)
         for row in (*state.done, *state.failed):
-            quality = math.nan if row["quality"] is None else row["quality"]
-            scores = {} if row["error"] else {QUALITY: quality}
+            scores = {} if row["error"] else estimates(row)
             cells[row["id"]][name] = Cell(row, scores, warnings=list(row["warnings"]), error=row["error"])
     return cells
 
@@ -341,13 +338,13 @@ def _score(
                 cell.scores, cell.error = {}, f"Not scored: {outcome['error']}"
 
 
-def _write_tables(results: Results, scorer: Scorer | None) -> None:
-    tables.write_csv(results.out / TABLE, COLUMNS, results.table)
+def _write_tables(results: Results, scorer: Scorer | None, own: OwnResults) -> None:
+    own.write([(TABLE, tables.as_csv(COLUMNS, results.table))])
     rows: list[Row] = [
         {"variant": name, "id": key} | row
         for key, each in results.cells.items()
         for name, cell in each.items()
         for row in (cell.sources if scorer else [cell.scores])
     ]
-    columns = scorer.columns if scorer else ("id", QUALITY)
-    write_scores(results.out, ("variant", *columns), rows)
+    columns = scorer.columns if scorer else ("id", *results.metrics)
+    write_scores(own, ("variant", *columns), rows)

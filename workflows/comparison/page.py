@@ -11,11 +11,12 @@ import numpy as np
 from unbraid.pipeline import UnbraidError
 from unbraid.pipeline.storage import Location
 from unbraid.workflows.comparison import wording
-from unbraid.workflows.comparison.results import QUALITY, Results
+from unbraid.workflows.comparison.results import Results
 from unbraid.workflows.corpus.journal import Row
 from unbraid.workflows.evaluation import wording as scores
+from unbraid.workflows.evaluation.own_results import OwnResults
 from unbraid.workflows.evaluation.workers import Workers
-from unbraid.workflows.inspection import html
+from unbraid.workflows.inspection import html, page_file
 from unbraid.workflows.io.result_file import read_result
 
 PAGE, RECORDINGS, REPORT = "index.html", "recordings", "report.html"
@@ -23,7 +24,7 @@ _MOST_DOTS = 20_000
 _MOST_FAILURES = 200
 
 
-def write_pages(results: Results, reports: int, workers: Workers) -> None:
+def write_pages(results: Results, reports: int, workers: Workers, own: OwnResults) -> None:
     """Also draws every variant's stages for the `reports` recordings on which the variants differ most."""
     page = results.out / PAGE
     order = sorted(results.cells, key=results.spread, reverse=True)
@@ -31,11 +32,11 @@ def write_pages(results: Results, reports: int, workers: Workers) -> None:
     shown = list(
         dict.fromkeys([*order[:reports], *(order[round(n)] for n in np.linspace(0, len(order) - 1, count))])
     )
-    files = {key: results.out / RECORDINGS / html.report_name(key) for key in shown}
+    files = {key: results.out / page_of(key) for key in shown}
     drawn = _draw_reports(results, {key: files[key] for key in order[:reports]}, workers)
-    for key, file in files.items():
-        html.check_replaceable(file)
-        file.write(_recording_page(results, key, file, drawn).encode())
+    own.write(
+        (page_of(key), _recording_page(results, key, file, drawn).encode()) for key, file in files.items()
+    )
     links = {key: html.link(file, page) for key, file in files.items()}
     rows = [
         row for row in results.table if row["metric"] == results.metric and row["variant"] in results.usable
@@ -62,9 +63,13 @@ def write_pages(results: Results, reports: int, workers: Workers) -> None:
         links=links,
         failures=results.failures(),
         most_failures=_MOST_FAILURES,
-        is_estimated=results.metric == QUALITY,
     )
-    page.write(text.encode())
+    own.write([(PAGE, text.encode())])
+
+
+def page_of(recording: str) -> str:
+    """The path of its page within the comparison's folder."""
+    return f"{RECORDINGS}/{html.report_name(recording)}"
 
 
 def _reused(results: Results, row: Row) -> tuple[int, int]:
@@ -172,8 +177,8 @@ def _draw(folder: Location, **compared: Any) -> Row:
 
     file = folder / REPORT
     try:
-        html.check_replaceable(file)
-        file.write(run_page(StoredRun.open(folder), page=file, compared=Compared(**compared)).encode())
+        page_file.check_replaceable(file)
+        page_file.save(file, run_page(StoredRun.open(folder), page=file, compared=Compared(**compared)))
     except UnbraidError as error:
         return {"file": file, "error": str(error)}
     return {"file": file, "error": None}

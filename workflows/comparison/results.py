@@ -2,6 +2,7 @@
 
 import functools
 import math
+from collections.abc import Mapping
 from dataclasses import dataclass, field
 
 from unbraid.pipeline.storage import Location
@@ -10,7 +11,8 @@ from unbraid.workflows.corpus.journal import Row
 from unbraid.workflows.evaluation.tables import METRICS, Mean, corpus_mean, weights
 from unbraid.workflows.evaluation.wording import ERROR_RATES
 
-QUALITY = "quality"
+QUALITY, ESTIMATED_DER = ESTIMATES = ("quality", "estimated_der")
+"""What needs no references: a clip's SDR in dB, and a blind meeting's diarization error in percent."""
 COLUMNS = (
     *("variant", "metric", "mean", "low", "high", "difference", "difference_low", "difference_high"),
     *("better", "worse", "recordings", "failed", "seconds", "folder"),
@@ -31,6 +33,26 @@ class Cell:
     error: str | None = None
 
 
+def estimates(row: Row) -> dict[str, float]:
+    """Those of a row of results.jsonl, and NaN for one that it lacks."""
+    quality, error = row["quality"], row["diarization_error"]
+    return {
+        QUALITY: math.nan if quality is None else quality,
+        ESTIMATED_DER: math.nan if error is None else 100 * error,
+    }
+
+
+def leading_estimate(cells: Mapping[str, Mapping[str, Cell]]) -> str:
+    """The metric of a comparison without references."""
+    known = _known_metrics(cells)
+    return ESTIMATED_DER if ESTIMATED_DER in known and QUALITY not in known else QUALITY
+
+
+def _known_metrics(cells: Mapping[str, Mapping[str, Cell]]) -> set[str]:
+    scores = (cell.scores for each in cells.values() for cell in each.values())
+    return {name for each in scores for name, value in each.items() if math.isfinite(value)}
+
+
 @dataclass(frozen=True)
 class Results:
     """Complete, once made."""
@@ -44,20 +66,37 @@ class Results:
 
     @functools.cached_property
     def metrics(self) -> tuple[str, ...]:
-        if not self.is_of_turns:
-            return (QUALITY,) if self.metric == QUALITY else (*METRICS, QUALITY)
-        scores = [cell.scores for cells in self.cells.values() for cell in cells.values()]
-        known = {name for each in scores for name, value in each.items() if math.isfinite(value)}
-        return tuple(name for name in ERROR_RATES if name in known or name == self.metric)
+        if not (self.is_of_turns or self.is_estimated):
+            return (*METRICS, QUALITY)
+        known = _known_metrics(self.cells) | {self.metric}
+        return tuple(name for name in (ERROR_RATES if self.is_of_turns else ESTIMATES) if name in known)
 
     @property
     def is_of_turns(self) -> bool:
         """Whether the metrics are error rates: totals and not means, of which the lower is the better."""
         return self.metric in ERROR_RATES
 
+    @property
+    def is_estimated(self) -> bool:
+        return self.metric in ESTIMATES
+
+    @property
+    def is_lower_better(self) -> bool:
+        return self.is_of_turns or self.metric == ESTIMATED_DER
+
+    def having(self, metric: str) -> list[str]:
+        """The usable variants, less those whose method makes no such estimate."""
+        if metric not in ESTIMATES:
+            return self.usable
+        return [
+            name
+            for name in self.usable
+            if any(math.isfinite(self.value(key, name, metric)) for key in self.cells)
+        ]
+
     def gain(self, difference: float) -> float:
         """A difference with the sign that makes positive better."""
-        return -difference if self.is_of_turns else difference
+        return -difference if self.is_lower_better else difference
 
     @functools.cached_property
     def usable(self) -> list[str]:
@@ -96,9 +135,8 @@ class Results:
 
     def _row(self, variant: Variant, metric: str) -> Row:
         name, own = variant.name, [cells[variant.name] for cells in self.cells.values()]
-        known = [
-            key for key in self.common if all(math.isfinite(self.value(key, v, metric)) for v in self.usable)
-        ]
+        having = self.having(metric)
+        known = [key for key in self.common if all(math.isfinite(self.value(key, v, metric)) for v in having)]
         mean = corpus_mean(metric, [self.cells[key][name].scores for key in known])
         differences = [self.difference(key, name, metric) for key in known if name != self.usable[0]]
         paired = Mean.of(

@@ -1,9 +1,9 @@
 """A comparison in words and as one table, for the terminal and the page alike."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 
-from unbraid.workflows.comparison.results import QUALITY, Results
+from unbraid.workflows.comparison.results import ESTIMATED_DER, ESTIMATES, Results
 from unbraid.workflows.corpus.journal import Row
 from unbraid.workflows.evaluation.wording import interval, number, title, unit
 from unbraid.workflows.inspection.wording import counted, duration
@@ -14,7 +14,7 @@ _BESIDE = ("sdr", "si_sdr", "estoi", "der", "missed", "false_alarm", "confusion"
 def table(results: Results) -> list[list[str]]:
     """A header, and a row for each variant."""
     metric, rows = results.metric, {(row["variant"], row["metric"]): row for row in results.table}
-    others = [name for name in _BESIDE if name != metric and name in results.metrics]
+    others = [name for name in (*_BESIDE, ESTIMATED_DER) if name != metric and name in results.metrics]
     has_failures = bool(results.failures())
     header = ["Variant", title(metric), "Difference", "95% interval", "Better/worse", *map(title, others)]
     lines = [[*header, "Time", *["Failed"] * has_failures]]
@@ -49,17 +49,32 @@ def notes(results: Results) -> list[str]:
     known = max(row["recordings"] for row in results.table if row["metric"] == results.metric)
     if results.is_of_turns and known < common:
         found.append(f"{title(results.metric)} covers {known:,} of them: the others have nothing to score.")
-    if results.metric == QUALITY:
-        found.append(
-            "There are no references, so this compares SDR as estimated from the outputs alone. It can err "
-            "by several dB and favours sharp masks: listen before you choose."
-        )
+    if results.is_estimated:
+        found += _about_estimates(results)
     if len(results.variants) > 1:
         found.append(
             "Time is what separating took, any compiling included. A shared stage counts for the "
             "first variant that has it."
         )
     return found
+
+
+def _about_estimates(results: Results) -> Iterator[str]:
+    having = results.having(results.metric)
+    if having and results.metric == ESTIMATED_DER:
+        yield (
+            "There are no references, so this compares the diarization error in percent, as each run "
+            "estimates its own. That is rough, and says nothing of the stages after the turns are found: "
+            "listen before you choose."
+        )
+    elif having:
+        yield (
+            "There are no references, so this compares SDR as estimated from the outputs alone. It can err "
+            "by several dB and favours sharp masks: listen before you choose."
+        )
+    if lacking := [name for name in results.usable if name not in having]:
+        which, names = "such " * bool(having), ", ".join(lacking)
+        yield f"There is no {which}estimate for {names}. Give --references to score every variant."
 
 
 def overlap_note(rows: Sequence[Row]) -> str:
@@ -82,7 +97,7 @@ def overlap_note(rows: Sequence[Row]) -> str:
 def true_scores(results: Results, recording: str, variant: str) -> list[tuple[str, str]]:
     """The value and the label of the leading scores against the references. None if there are none."""
     names = [results.metric, *(("der", "cpwer") if results.is_of_turns else ("sdr", "estoi"))]
-    values = {name: results.value(recording, variant, name) for name in names if name != QUALITY}
+    values = {name: results.value(recording, variant, name) for name in names if name not in ESTIMATES}
     return [
         (number(value, name), f"{title(name)}{unit(name)} against the references")
         for name, value in values.items()

@@ -20,7 +20,7 @@ from unbraid.workflows.io.audio.scan import scan
 from unbraid.workflows.io.manifests.entry import Entry, Pipe
 from unbraid.workflows.io.manifests.pipes import run_pipe
 from unbraid.workflows.io.own_files import OwnFiles
-from unbraid.workflows.io.result_file import STORE, has_tracks, read_result
+from unbraid.workflows.io.result_file import STORE, estimates_of, has_tracks, read_result
 from unbraid.workflows.io.turns import read_turns
 from unbraid.workflows.separation.cluster import compare_versions, installed_versions
 from unbraid.workflows.separation.job import Job
@@ -94,7 +94,7 @@ class Attempt:
                 else cause
             )
         row = {"id": self.entry.id, "status": "failed", "seconds": round(seconds, 4), "error": cause}
-        unknown = dict.fromkeys(("duration", "sources", "quality"))
+        unknown = dict.fromkeys(("duration", "sources", "quality", "diarization_error", "silent"))
         return row | unknown | {"files": [], "warnings": [], "request": self.digest}
 
     def _start(self) -> "Row | Attempt":
@@ -171,7 +171,7 @@ class Attempt:
             "error": None,
             "duration": given["samples"] / given["sample_rate"],
             "sources": len(summary["sources"]),
-            "quality": summary.get("quality"),
+            **estimates_of(summary),
             "files": [source["file"] for source in summary["sources"]],
             "warnings": summary["warnings"],
             "request": self.digest,

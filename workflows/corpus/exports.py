@@ -22,7 +22,7 @@ from unbraid.workflows.io.own_files import NewFiles, OwnFiles
 RESULTS, KALDI, LHOTSE = "results.jsonl", "wav.scp", "recordings.jsonl.gz"
 EXPORTS = (RESULTS, KALDI, LHOTSE, CUTS, KALDI_TURNS)
 
-_RECORDS, _EARLIER = f"{STATE}/written", f"{STATE}/earlier"
+_RECORDS = f"{STATE}/written"
 # How the second release marked its cuts and its Kaldi folder.
 _GZIP_MARK, _KALDI_MARK = b"unbraid-cuts.jsonl", f"{KALDI_TURNS}/.written-by-unbraid"
 
@@ -54,10 +54,7 @@ def write_exports(folder: Location, shard: tuple[int, int] = (1, 1)) -> None:
     """Bring them up to date with the journals of all shards."""
     own = own_exports(folder, shard)
     if earlier := _of_an_earlier_release(folder):
-        for name in earlier:  # Nothing tells whether they were edited since, so a copy stays.
-            if not (copy := folder / _EARLIER / name).exists():
-                copy.write((folder / name).read() or b"")
-        own.adopt(earlier)
+        own.adopt_earlier(earlier)
         own.remove([_KALDI_MARK])
     while True:
         ended = ended_runs(folder)

@@ -13,6 +13,7 @@ from typing import Any
 
 from unbraid.pipeline import InputError, StoreError
 from unbraid.pipeline.storage import Location
+from unbraid.workflows.io.result_file import estimates_of
 
 STATE = ".unbraid"
 PLAN = "plan.json"
@@ -104,7 +105,17 @@ def latest_rows(folder: Location) -> Iterator[Row]:
     requests = read_plan(folder)
     lines = latest_lines(folder, requests)
     for name in requests:
-        yield json.loads(lines.pop(name)) if name in lines else {"id": name, "status": "pending"}
+        yield _upgraded(json.loads(lines.pop(name))) if name in lines else {"id": name, "status": "pending"}
+
+
+def _upgraded(row: Row) -> Row:
+    """A row that a release wrote, with today's estimates."""
+    if "silent" in row:
+        return row
+    if row["status"] != "done":
+        return row | {"diarization_error": None, "silent": None}
+    is_meeting = "turns.json" in row.get("written", {}).get("files", ())
+    return row | estimates_of(row | {"turns": {}} if is_meeting else row)
 
 
 def public(row: Row) -> Row:

@@ -90,7 +90,9 @@ class Request:
             forms = method(self._sources(e), len(e.inputs) > 1, bool(e.guide))
             today, second, first = (_short(f"{each} {own}{unplanned}") for each, unplanned in forms)
             was = recorded.get(e.id)
-            stands = was == first or (was == second != today and had_no_finding(self.out / e.id))
+            # Several files now go through stages that the second release lacked: the search for dropouts.
+            is_as_then = was == second != today and len(e.inputs) == 1
+            stands = was == first or (is_as_then and had_no_finding(self.out / e.id))
             digests[e.id] = was if was and stands else today
         return digests
 

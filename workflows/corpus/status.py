@@ -13,8 +13,9 @@ class CorpusStatus:
     """The recordings of a corpus, in the manifest's order.
 
     A row is a line of results.jsonl: `id`, `status`, `seconds` (spent on it), `error` (the cause, or None),
-    `duration` (of the audio, in seconds), `sources` (how many), `quality`, `files` (within `DIR/<id>/`) and
-    `warnings`. What is unknown for a failed recording is None or empty.
+    `duration` (of the audio, in seconds), `sources` (how many), the estimates `quality` (SDR in dB) and
+    `diarization_error` (0 to 1), whether all outputs are `silent`, `files` (within `DIR/<id>/`) and
+    `warnings`. An estimate that the method lacks, and what is unknown for a failure, is None or empty.
     """
 
     done: list[Row] = field(default_factory=list)

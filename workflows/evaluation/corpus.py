@@ -13,6 +13,7 @@ from unbraid.pipeline.storage import Location
 from unbraid.workflows.corpus.finished import finished_folders
 from unbraid.workflows.corpus.journal import Row
 from unbraid.workflows.evaluation import tables
+from unbraid.workflows.evaluation.own_results import OwnResults
 from unbraid.workflows.evaluation.scorer import SCORES, Scorer
 from unbraid.workflows.evaluation.workers import Workers
 
@@ -76,7 +77,7 @@ def evaluate_corpus(
     run = Location.of(folder)
     folders, failed = finished_folders(run)
     out_folder = Location.of(out) if out else run
-    tables.check_replaceable([out_folder / name for name in FILES], out_folder / SCORES)
+    own = OwnResults.claim(out_folder, FILES, SCORES)
     scorer = Scorer.of(
         references,
         run,
@@ -94,7 +95,7 @@ def evaluate_corpus(
         outcomes = scorer.run({name: {"": each} for name, each in folders.items()}, out_folder, cluster)
     done = [outcome for outcome in outcomes if outcome["status"] == "done"]
     rows = [{"id": outcome["id"]} | row for outcome in done for row in outcome["rows"][""]]
-    write_scores(out_folder, scorer.columns, rows)
+    write_scores(own, scorer.columns, rows)
     each = [tables.recording_scores(outcome["rows"][""]) for outcome in done]
     means = [tables.corpus_mean(name, each) for name in scorer.metrics]
     return CorpusScores(
@@ -105,7 +106,6 @@ def evaluate_corpus(
     )
 
 
-def write_scores(out: Location, columns: Sequence[str], rows: Sequence[Row]) -> None:
+def write_scores(own: OwnResults, columns: Sequence[str], rows: Sequence[Row]) -> None:
     """Both files."""
-    tables.write_csv(out / CSV, columns, rows)
-    tables.write_json_lines(out / JSON_LINES, columns, rows)
+    own.write([(CSV, tables.as_csv(columns, rows)), (JSON_LINES, tables.as_json_lines(columns, rows))])

@@ -10,9 +10,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from unbraid.pipeline.storage import Location
 from unbraid.workflows.evaluation.wording import ERROR_RATES
-from unbraid.workflows.io.own_files import OwnFiles
 
 METRICS = ("sdr", "isr", "sir", "sar", "si_sdr", "estoi", "sdr_gain", "sir_gain", "si_sdr_gain", "estoi_gain")
 COLUMNS = ("id", "reference", "estimate", "match", "references", "estimates", "channel", *METRICS, "warnings")
@@ -71,38 +69,19 @@ def corpus_mean(metric: str, recordings: Sequence[Mapping[str, float]]) -> Mean:
     return mean._replace(low=0.0) if metric in ERROR_RATES and mean.low < 0 else mean
 
 
-def check_replaceable(files: Iterable[Location], state: Location) -> None:
-    """Refuse to overwrite someone else's table, or an edited one.
-
-    state: is made before any of them. It vouches for those of the first two releases, which have no record.
-    """
-    for file in files:
-        own = OwnFiles(file.parent)
-        if file.is_folder() or file.name in own.names() or not state.exists():
-            own.check([file.name])
-
-
-def write_csv(file: Location, columns: Sequence[str], rows: Iterable[Mapping[str, Any]]) -> None:
+def as_csv(columns: Sequence[str], rows: Iterable[Mapping[str, Any]]) -> bytes:
     """Text that a spreadsheet would run as a formula gets an apostrophe before it."""
     text = io.StringIO()
     writer = csv.writer(text)
     writer.writerow(columns)
     writer.writerows([_cell(row.get(name)) for name in columns] for row in rows)
-    _write(file, text.getvalue().encode(errors="backslashreplace"))
+    return text.getvalue().encode(errors="backslashreplace")
 
 
-def write_json_lines(file: Location, columns: Sequence[str], rows: Iterable[Mapping[str, Any]]) -> None:
+def as_json_lines(columns: Sequence[str], rows: Iterable[Mapping[str, Any]]) -> bytes:
     """Text is as it was given."""
     lines = (json.dumps({name: for_json(row.get(name)) for name in columns}) + "\n" for row in rows)
-    _write(file, "".join(lines).encode())
-
-
-def _write(file: Location, content: bytes) -> None:
-    """After `check_replaceable`."""
-    own = OwnFiles(file.parent)
-    if file.exists() and file.name not in own.names():
-        own.adopt([file.name])
-    own.write(file.name, content)
+    return "".join(lines).encode()
 
 
 def for_json(value: Any) -> Any:

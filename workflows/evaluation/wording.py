@@ -8,7 +8,7 @@ ERROR_RATES |= dict.fromkeys(("cpwer", "tcpwer"), "words")
 """The metrics for which lower is better, each with the column that it is a percentage of."""
 
 _TITLES = {"quality": "Estimated SDR", "cpwer": "cpWER", "tcpwer": "tcpWER", "missed": "Missed"}
-_TITLES |= {"false_alarm": "False alarm", "confusion": "Confusion"}
+_TITLES |= {"false_alarm": "False alarm", "confusion": "Confusion", "estimated_der": "Estimated DER"}
 
 
 def title(metric: str) -> str:
@@ -18,7 +18,9 @@ def title(metric: str) -> str:
 
 def unit(metric: str) -> str:
     """To follow its title."""
-    return " (%)" if metric in ERROR_RATES else "" if metric.startswith("estoi") else " (dB)"
+    if metric in ERROR_RATES or metric == "estimated_der":
+        return " (%)"
+    return "" if metric.startswith("estoi") else " (dB)"
 
 
 def number(value: float, metric: str, sign: str = "") -> str:

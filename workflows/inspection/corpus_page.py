@@ -5,12 +5,12 @@ import re
 
 from unbraid.pipeline import UnbraidError
 from unbraid.pipeline.storage import Location
-from unbraid.workflows.inspection import html
+from unbraid.workflows.inspection import html, page_file
 from unbraid.workflows.inspection.corpus_state import MOST_EXAMPLES, Corpus
 from unbraid.workflows.inspection.page import run_page
 from unbraid.workflows.inspection.pictures.corpus import KINDS
 from unbraid.workflows.inspection.stored import StoredRun
-from unbraid.workflows.separation.quality import DOUBTFUL
+from unbraid.workflows.separation.verdict import Verdict, meaning_of_doubt
 
 MOST_ROWS = 5000
 """A browser sorts this many at once; results.jsonl has them all."""
@@ -24,11 +24,11 @@ def write_corpus_report(corpus: Corpus, page: Location, reports: int) -> Locatio
         row["id"]: folder / html.report_name(row["id"]) for row in corpus.done[: min(reports, MOST_ROWS)]
     }
     for file in files.values():
-        html.check_replaceable(file)
+        page_file.check_replaceable(file)
     links = {}
     for name, file in files.items():
         try:
-            file.write(run_page(StoredRun.open(corpus.location / name), page=file, corpus=page).encode())
+            page_file.save(file, run_page(StoredRun.open(corpus.location / name), page=file, corpus=page))
         except UnbraidError as error:  # The corpus may be running, and doing this recording again.
             logging.getLogger("unbraid").warning("%s has no report: %s", name, error)
         else:
@@ -43,9 +43,10 @@ def write_corpus_report(corpus: Corpus, page: Location, reports: int) -> Locatio
         most_causes=_MOST_CAUSES,
         most_examples=MOST_EXAMPLES,
         rows=corpus.done[:MOST_ROWS],
-        threshold=DOUBTFUL,
+        verdict_of=Verdict.of_row,
+        meaning_of_doubt=meaning_of_doubt(corpus.done),
         reports=links,
         folder=html.link(corpus.location, page),
     )
-    page.write(text.encode())
+    page_file.save(page, text)
     return folder if links else None

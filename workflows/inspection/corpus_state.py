@@ -15,9 +15,10 @@ from unbraid.workflows.corpus.journal import Row, latest_rows
 from unbraid.workflows.inspection import wording
 from unbraid.workflows.inspection.stored import StoredRun
 from unbraid.workflows.io.result_file import RESULT
-from unbraid.workflows.separation.quality import DOUBTFUL
+from unbraid.workflows.separation.verdict import Verdict, doubtful, doubtful_first, meaning_of_doubt
 
 MOST_EXAMPLES = 20
+_WORST_SHOWN = 5
 _PAUSE = 60.0
 """Seconds with no recording in work, beyond which the run is taken to have been stopped."""
 
@@ -40,11 +41,20 @@ class Corpus:
     @classmethod
     def read(cls, folder: Location) -> Self:
         rows: dict[str, list[Row]] = defaultdict(list)
-        kept = ("id", "seconds", "finished", "duration", "sources", "quality", "warnings", "error", "files")
+        kept: tuple[str, ...] = (
+            "id",
+            "seconds",
+            "finished",
+            "duration",
+            "sources",
+            "warnings",
+            "error",
+            "files",
+        )
+        kept += ("quality", "diarization_error", "silent")
         for row in latest_rows(folder):
             rows[row["status"]].append({key: row.get(key) for key in kept})
-        done = sorted(rows["done"], key=lambda row: (row["quality"] is not None, row["quality"] or 0))
-        return cls(folder, done, rows["failed"], len(rows["pending"]))
+        return cls(folder, doubtful_first(rows["done"]), rows["failed"], len(rows["pending"]))
 
     @property
     def total(self) -> int:
@@ -52,7 +62,11 @@ class Corpus:
 
     @property
     def doubtful(self) -> int:
-        return sum(row["quality"] is None or row["quality"] < DOUBTFUL for row in self.done)
+        return len(doubtful(self.done))
+
+    def estimates(self, key: str) -> list[float]:
+        """The `quality` or `diarization_error` of those that have one."""
+        return [row[key] for row in self.done if row[key] is not None]
 
     @property
     def audio_seconds(self) -> float:
@@ -97,11 +111,11 @@ class Corpus:
             audio, clock = self.audio_seconds, self.clock_seconds
             took = f"{wording.duration(audio)} of audio in {wording.duration(clock)}"
             yield f"{took}: {audio / clock:.1f} times real time."
-            yield f"{self.doubtful} doubtful, with an estimated SDR under {DOUBTFUL:g} dB. The lowest of all:"
-        for row in self.done[:5]:
-            yield f"  {row['id']}: " + (
-                "no estimate" if row["quality"] is None else f"{row['quality']:.1f} dB"
-            )
+            yield f"{self.doubtful} doubtful. {meaning_of_doubt(self.done)}"
+        for row in self.done[:_WORST_SHOWN]:
+            if (verdict := Verdict.of_row(row)) != Verdict() or row["warnings"]:
+                yield f"  {row['id']}: {verdict}" + " (doubtful)" * verdict.is_doubtful
+                yield from (f"    {warning}" for warning in wording.without_file(row["warnings"]))
         for cause, rows in self.causes()[:MOST_EXAMPLES]:
             yield f"{len(rows)} failed, such as {rows[0]['id']}: {cause}"
 

@@ -1,4 +1,4 @@
-"""What the pages share: templates, media as data URLs, and saving."""
+"""What the pages share: templates, links, and media as data URLs."""
 
 import base64
 import functools
@@ -17,7 +17,6 @@ import numpy as np
 import soundfile
 from markupsafe import Markup
 
-from unbraid.pipeline import InputError
 from unbraid.pipeline.storage import Location
 from unbraid.pipeline.variable import Array
 from unbraid.workflows.inspection import wording
@@ -28,7 +27,6 @@ from unbraid.workflows.io.printable import printable
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
-_MARK = b'<meta name="generator" content="unbraid'
 _DPI = 180
 
 
@@ -74,19 +72,6 @@ def report_name(recording: str) -> str:
     """Of a recording's page: readable, and by its digest distinct on any file system."""
     digest = hashlib.sha256(recording.encode(errors="surrogateescape")).hexdigest()[:8]
     return f"{re.sub(r'[^A-Za-z0-9]+', '_', recording)[-80:]}-{digest}.html"
-
-
-def check_replaceable(file: Location) -> None:
-    """Refuse to overwrite anything but an earlier report."""
-    if file.is_folder():
-        raise InputError(f"{file} is a folder. Name a file for the report, such as report.html.")
-    if file.exists():
-        with file.open() as stream:
-            head = stream.read(512)
-        if head and _MARK not in head:
-            raise InputError(
-                f"{file} was not written by unbraid, and would be overwritten. Choose another name."
-            )
 
 
 def _as_url(path: str) -> str:

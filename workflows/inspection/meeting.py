@@ -12,6 +12,8 @@ from unbraid.pipeline.variable import Array
 from unbraid.workflows.inspection.stored import StoredRun
 from unbraid.workflows.io.turns import read_turns
 
+UNSURE = 0.7
+"""The confidence below which a turn is marked for someone to check."""
 _WORTH_HEARING = 1.5
 """Seconds. A shorter turn is chosen only for a speaker who has no other."""
 
@@ -29,6 +31,12 @@ class SpokenTurn:
     """Within the output folder. None if the turn failed."""
     azimuth: float | None = None
     """Degrees, if the geometry was given."""
+    confidence: float | None = None
+    """From 0 to 1, if diarization found the turn."""
+
+    @property
+    def is_unsure(self) -> bool:
+        return self.confidence is not None and self.confidence < UNSURE
 
     @property
     def seconds(self) -> float:
@@ -44,6 +52,8 @@ class Meeting:
     start: float
     end: float
     """Where the separated audio lies in its file, in seconds."""
+    confidences: tuple[float | None, ...] = ()
+    """Of each speaker, if diarization found them."""
 
     @classmethod
     def of(cls, run: StoredRun) -> Self | None:
@@ -57,7 +67,9 @@ class Meeting:
             if s["speaker"] in speakers
         ]
         first, samples, rate = (run.recording.get(key, 0) for key in ("start", "samples", "sample_rate"))
-        return cls(speakers, sorted(turns, key=lambda t: t.start), first / rate, (first + samples) / rate)
+        confidences = tuple(_number(each, "confidence") for each in run.result["sources"])
+        turns.sort(key=lambda turn: turn.start)
+        return cls(speakers, turns, first / rate, (first + samples) / rate, confidences)
 
     def of_speaker(self, source: int) -> list[SpokenTurn]:
         return [turn for turn in self.turns if turn.source == source]
@@ -127,13 +139,15 @@ class Meeting:
         return talking
 
 
-def _what(segment: dict[str, Any]) -> tuple[str, str | None, float | None]:
-    azimuth = segment.get("azimuth_deg")
-    return (
-        segment.get("words", ""),
-        segment.get("audio_path"),
-        azimuth if isinstance(azimuth, float) else None,
-    )
+def _what(segment: dict[str, Any]) -> tuple[str, str | None, float | None, float | None]:
+    numbers = _number(segment, "azimuth_deg"), _number(segment, "confidence")
+    return segment.get("words", ""), segment.get("audio_path"), *numbers
+
+
+def _number(fields: dict[str, Any], key: str) -> float | None:
+    """turns.json may have been edited."""
+    value = fields.get(key)
+    return float(value) if isinstance(value, int | float) else None
 
 
 def _best_window(values: Array, length: int) -> int:

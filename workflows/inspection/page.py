@@ -23,6 +23,7 @@ from unbraid.workflows.inspection.turn_section import turn_section
 from unbraid.workflows.inspection.view import View, alike
 from unbraid.workflows.io.result_file import has_tracks
 from unbraid.workflows.methods.registry import built_in_stages
+from unbraid.workflows.separation.verdict import Verdict
 
 _MEDIA_BYTES = 14_000_000
 """Once a page holds this much, no more stages are drawn. It then stays under 15 MB."""
@@ -95,7 +96,7 @@ def run_page(
         sections=sections,
         groups=[list(group) for _, group in itertools.groupby(sections, lambda section: section.folded)],
         warnings=warnings,
-        quality=(run.result or {}).get("quality"),
+        verdict=Verdict.of_result(run.result),
         longest=max([stage.seconds or 0 for stage in run.steps], default=0) or 1,
     )
 

@@ -121,11 +121,11 @@ class Run:
         self, file: str | os.PathLike[str], *, references: Any = None, start: float | None = None
     ) -> None:
         """Write one HTML page that needs no other file and no network. The options are those of `plot`."""
-        from unbraid.workflows.inspection import html
+        from unbraid.workflows.inspection import page_file
         from unbraid.workflows.inspection.page import run_page
 
-        html.check_replaceable(target := Location.of(file))
-        target.write(run_page(self._run, references, start, page=target).encode())
+        page_file.check_replaceable(target := Location.of(file))
+        page_file.save(target, run_page(self._run, references, start, page=target))
 
     def continue_from(
         self,

@@ -8,7 +8,7 @@ import numpy as np
 from unbraid.pipeline.storage import Location
 from unbraid.pipeline.variable import Array
 from unbraid.workflows.inspection import html
-from unbraid.workflows.inspection.meeting import Meeting, SpokenTurn
+from unbraid.workflows.inspection.meeting import UNSURE, Meeting, SpokenTurn
 from unbraid.workflows.inspection.pictures import catalogue
 from unbraid.workflows.inspection.sound import Sound
 
@@ -29,6 +29,7 @@ def turn_section(sound: Sound, meeting: Meeting, page: Location | None) -> dict[
     chosen = meeting.worth_hearing(count, longest, sound.start) if sound.images else []
     return {
         "meeting": meeting,
+        "unsure": UNSURE,
         "heard": _heard(sound, meeting, chosen, longest),
         "numbers": {turn: number for number, turn in enumerate(chosen)},
         "folder": page and html.link(sound.run.location, page),

@@ -1,10 +1,15 @@
 """How a run is put into words, for the terminal, the notebook and the page alike."""
 
 import json
-from collections.abc import Iterator
+import re
+from collections.abc import Iterable, Iterator
 from typing import Any
 
+from unbraid.workflows.inspection.meeting import Meeting
 from unbraid.workflows.inspection.stored import StoredRun, StoredStage
+from unbraid.workflows.separation.verdict import Verdict
+
+_UNSURE_SHOWN = 3
 
 
 def size(count: float) -> str:
@@ -85,8 +90,7 @@ def table(run: StoredRun) -> Iterator[str]:
     """The lines that `unbraid inspect` prints."""
     yield ": ".join(filter(None, [str(run.location), ", ".join(facts(run))]))
     yield outcome(run)
-    if (quality := (run.result or {}).get("quality")) is not None:
-        yield f"Quality, estimated without references: {quality:.1f} dB SDR."
+    yield from _estimates(run)
     name, kind = (max(len(getattr(stage, key)) for stage in run.stages) + 3 for key in ("name", "kind"))
     row = f"{{:<{max(name, 8)}}}{{:<{max(kind, 6)}}}{{:>9}}{{:>10}}   {{}}".format
     yield ""
@@ -105,6 +109,39 @@ def table(run: StoredRun) -> Iterator[str]:
             yield "    " + " ".join(f"{key}={value}" for key, value in parameters(stage).items())
         for variable, shape in shapes(stage).items():
             yield f"    -> {variable} {shape}"
+
+
+def without_file(warnings: Iterable[str]) -> list[str]:
+    """For a place that names the recording already: each warning without the path at its start."""
+    shortened = (re.sub(r"^(?:\w+:/)?/.*?\.\w{1,5}(?: and \d+ more)?: ", "", each) for each in warnings)
+    return [each[:1].upper() + each[1:] for each in shortened]
+
+
+def _estimates(run: StoredRun) -> Iterator[str]:
+    """How good the result seems to be, and in a blind meeting how sure each talker and turn is."""
+    verdict = Verdict.of_result(run.result)
+    if verdict.quality is not None:
+        yield f"Quality, estimated without references: {verdict.quality:.1f} dB SDR."
+    if verdict.diarization_error is not None:
+        yield f"Diarization error, estimated without references: {verdict.diarization_error:.0%}."
+    meeting = Meeting.of(run)
+    for source, confidence in enumerate(meeting.confidences if meeting else ()):
+        if meeting and confidence is not None:
+            turns = meeting.of_speaker(source)
+            unsure = sorted((turn for turn in turns if turn.is_unsure), key=lambda turn: turn.confidence or 0)
+            worst = ", ".join(
+                f"{clock(turn.start)} ({turn.confidence:.0%})" for turn in unsure[:_UNSURE_SHOWN]
+            )
+            line = f"  {meeting.speakers[source]}: confidence {confidence:.0%}, {counted(len(turns), 'turn')}"
+            yield (
+                line
+                + f", {len(unsure)} unsure: at {worst}{', ...' * (len(unsure) > _UNSURE_SHOWN)}"
+                * bool(unsure)
+            )
+    if run.result and verdict.is_doubtful:
+        yield from (
+            f"Warning: {each}" for each in without_file(run.result.get("warnings", [])) or [f"{verdict}."]
+        )
 
 
 def _cut(text: str) -> str:

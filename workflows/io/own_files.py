@@ -9,7 +9,7 @@ import contextlib
 import hashlib
 import io
 import json
-from collections.abc import Iterable, Iterator
+from collections.abc import Collection, Iterable, Iterator
 from dataclasses import dataclass, field
 from typing import IO, Any
 
@@ -24,6 +24,9 @@ RECORD = ".unbraid-files.json"
 FORMAT_VERSION = 1
 RECEIPTS = {"speakers.rttm": ".speakers.rttm.sha256", "turns.json": ".turns.json.sha256"}
 """Where the first two releases kept the SHA-256 of these files."""
+
+EARLIER = ".unbraid/earlier"
+"""Where a file is copied before it is replaced, if the release that wrote it kept no checksum of it."""
 
 OPEN_AT_ONCE = 64
 """How many files to write in one block of `replacing`, which holds them all open."""
@@ -104,8 +107,11 @@ class OwnFiles:
             if not (self.folder / inner).children():
                 (self.folder / inner).remove_empty_folders()
 
-    def adopt(self, names: Iterable[str]) -> None:
-        """Record files as they are now, for one who knows otherwise that they may be replaced."""
+    def adopt_earlier(self, names: Collection[str]) -> None:
+        """Adopt what a release wrote. Nothing tells whether it was edited since, so a copy stays."""
+        for name in names:
+            if not (copy := self.folder / EARLIER / name).exists():
+                copy.write((self.folder / name).read() or b"")
         self._save(self._mine() | {name: {crc} for name in names if (crc := self.checksum(name))})
 
     def checksum(self, name: str) -> str | None:

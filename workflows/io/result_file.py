@@ -31,6 +31,19 @@ def write_result(folder: Location, summary: Mapping[str, Any]) -> None:
         stream.write(json.dumps(summary, indent=2).encode() + b"\n")
 
 
+def estimates_of(summary: Mapping[str, Any]) -> dict[str, Any]:
+    """The `quality`, the `diarization_error` and whether it is `silent`, also of the releases' results.
+
+    Those gave every result but a silent one a quality. A meeting's meant nothing: it was fitted on clips.
+    """
+    quality = summary.get("quality")
+    return {
+        "quality": None if "turns" in summary else quality,
+        "diarization_error": summary.get("diarization_error"),
+        "silent": summary.get("silent", "quality" in summary and quality is None),
+    }
+
+
 def has_tracks(summary: Mapping[str, Any]) -> bool:
     """Whether the outputs that result.json lists are each one microphone's own talker."""
     return any("own_channel" in source for source in summary["sources"])

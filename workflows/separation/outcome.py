@@ -90,6 +90,11 @@ class Outcome:
         judge = functools.partial(_assess, arrays, self.prepared.channels, self.recording.sample_rate, used)
         return self.executor.call(judge)
 
+    @property
+    def is_silent(self) -> bool:
+        """Whether no output holds any sound, or too little to judge."""
+        return not self._energies.any() or (self.recipe.kind == "images" and self.assessment.sdr is None)
+
     @functools.cached_property
     def directions(self) -> Directions | None:
         """Of a meeting's talkers, if the geometry tells them."""

@@ -188,7 +188,7 @@ def _write(own: OwnFiles, job: Job, outcome: Outcome, output: OutputFormat, name
     if job.recipe.is_meeting:
         checksums |= _write_turns(own, outcome, name, files[: len(order)], output, summary)
     remove_stale_outputs(own, recording, checksums)
-    summary["quality"] = outcome.assessment.sdr
+    summary |= {"quality": outcome.assessment.sdr, "silent": outcome.is_silent}
     if outcome.diarization:
         summary["diarization_error"] = outcome.diarization.error
     if outcome.count:

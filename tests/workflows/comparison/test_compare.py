@@ -164,3 +164,15 @@ def test_other_files_are_not_overwritten(run, tmp_path, name):
     (tmp_path / name).write_text("mine")
     assert "was not written by unbraid" in run(tmp_path, status=2).stderr
     assert (tmp_path / name).read_text() == "mine"
+
+
+def test_edited_tables_and_pages_are_not_replaced(run, tmp_path):
+    run(tmp_path)
+    page = next((tmp_path / "recordings").iterdir())
+    for file in (page, *(tmp_path / name for name in ("index.html", "comparison.csv", "scores.csv"))):
+        written = file.read_bytes()
+        file.write_bytes(written + b"my notes")
+        assert f"{file.name} was changed since" in run(tmp_path, status=2).stderr
+        assert file.read_bytes().endswith(b"my notes")
+        file.write_bytes(written)
+    run(tmp_path)

@@ -12,8 +12,8 @@ import soundfile
 from unbraid.pipeline import InputError
 from unbraid.pipeline.storage import Location
 from unbraid.workflows import evaluate
-from unbraid.workflows.evaluation import tables
 from unbraid.workflows.evaluation.corpus import evaluate_corpus
+from unbraid.workflows.evaluation.own_results import OwnResults
 from unbraid.workflows.evaluation.recording import Scoring
 
 ASKED = {"right": 2, "few": 1, "many": 3, "=1+1": 2}
@@ -132,15 +132,17 @@ def test_parts_of_files_and_mono_outputs(here, cli, cluster):
     np.testing.assert_allclose(found.sources["sdr_gain"], expected["sdr_gain"], atol=1e-5)
 
 
-def test_an_edited_table_is_not_replaced(tmp_path):
-    file, state = Location.of(tmp_path / "scores.csv"), Location.of(tmp_path)
-    file.write(b"of an earlier release")
-    for _ in range(2):
-        tables.check_replaceable([file], state)
-        tables.write_csv(file, ["id"], [{"id": "a"}])
-    file.write(b"id,my notes")
+def test_a_releases_table_is_kept_as_a_copy_and_an_edited_one_is_not_replaced(tmp_path):
+    folder, table = Location.of(tmp_path), tmp_path / "scores.csv"
+    (tmp_path / "state").mkdir()
+    table.write_text("of an earlier release")
+    for content in (b"first", b"second"):
+        OwnResults.claim(folder, [table.name], "state").write([(table.name, content)])
+        assert table.read_bytes() == content
+    assert (tmp_path / ".unbraid/earlier/scores.csv").read_text() == "of an earlier release"
+    table.write_text("id,my notes")
     with pytest.raises(InputError, match="was changed since"):
-        tables.check_replaceable([file], state)
+        OwnResults.claim(folder, [table.name], "state")
 
 
 @pytest.mark.parametrize(

@@ -23,6 +23,7 @@ from unbraid.workflows.inspection.pictures import (
     style,
     tracks,
     turns,
+    voices,
 )
 from unbraid.workflows.inspection.sound import Sound
 from unbraid.workflows.inspection.view import View
@@ -66,6 +67,12 @@ def _shows_arrivals(view: View) -> bool:
     return is_measured and bool(
         view.stage.variables.keys() & {"arrival_delay", "arrival_seat", "seat_talker"}
     )
+
+
+def _shows_voices(view: View, name: str, *dims: str) -> bool:
+    """At the stage that measures them, and again at the one that tells whose they are."""
+    is_measured = view.has(name, *dims) and view.has("stream_seat", "stream", "time")
+    return is_measured and bool(view.stage.variables.keys() & {name, "seat_talker"})
 
 
 def _has_run_em(view: View) -> bool:
@@ -206,15 +213,15 @@ _OF_MEETINGS = (
     ),
     Kind(
         "pitch",
-        "Pitch",
-        "Of the loudest voice. With the timbre, it tells whether two seats are one person's.",
+        "Pitch of the mixture",
+        "Of the loudest voice. It only serves to notice speech that nobody was given.",
         lambda view: view.provides("pitch", "time"),
         seats.pitch,
     ),
     Kind(
         "timbre",
-        "Timbre",
-        "The mel spectrum, by which voices are compared.",
+        "Mel spectrum of the mixture",
+        "It tells how far the speech stands above the noise. Voices are compared later, once separated.",
         lambda view: view.provides("timbre", "mel", "time"),
         seats.timbre,
     ),
@@ -222,16 +229,50 @@ _OF_MEETINGS = (
         "arrivals",
         "Where new sound arrives from",
         "A talker who sits still makes a thin row, one who sways a thick one, and a change of seats a step. "
-        "Two colours in one row are a talker who was split, or two whom other microphones tell apart.",
+        "Two talkers in one row share a place, took it in turn, or are told apart by other microphones.",
         _shows_arrivals,
         seats.arrivals,
     ),
     Kind(
         "seat_shares",
         "Who fills the speech band",
-        "A row is dark while sound comes from that seat. Rows with the same pattern are one talker's.",
+        "A row is dark while sound comes from that seat. Rows with the same pattern are one talker's. The "
+        "row None is for speech with no place.",
         lambda view: view.provides("seat_share", "seat", "time"),
         seats.seat_shares,
+    ),
+    Kind(
+        "stream_pitch",
+        "Pitch of each separated voice",
+        "A talker keeps to one band, wherever they sit. A colour that jumps between two bands for whole "
+        "turns may be two people.",
+        lambda view: _shows_voices(view, "stream_pitch", "stream", "time"),
+        voices.stream_pitch,
+    ),
+    Kind(
+        "voices",
+        "The voices",
+        "Each dot is up to two seconds from one seat, and like voices lie together. Two clouds of one talker "
+        "may be two people. Clouds that overlap here may still differ in further dimensions.",
+        lambda view: (
+            _shows_voices(view, "voice", "stream", "snippet", "feature")
+            and view.has("voice_weight", "stream", "snippet")
+        ),
+        voices.voices,
+    ),
+    Kind(
+        "turn_confidence",
+        "How sure each turn is",
+        "A turn is filled as high as the chance that it is this talker's, and theirs alone.",
+        lambda view: view.provides("turn_confidence", ALIGNED, "time"),
+        voices.turn_confidence,
+    ),
+    Kind(
+        "doubt",
+        "What may have gone wrong",
+        "These add up to the estimated diarization error, beside what the edges of turns cost any run.",
+        lambda view: view.provides("doubt", "cause"),
+        voices.doubt,
     ),
     Kind(
         "active",
@@ -497,6 +538,7 @@ def of_stage(view: View) -> list[Kind]:
         "mixing",
         "weight",
         "turns",
+        "voice",
         view.share_variable,
     }
     others = [name for name in view.stage.variables if not kinds or name not in drawn]

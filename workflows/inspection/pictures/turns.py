@@ -2,6 +2,7 @@
 
 import numpy as np
 from matplotlib.axes import Axes
+from matplotlib.colors import to_rgba
 
 from unbraid.pipeline.variable import Array
 from unbraid.workflows.inspection.colours import WARNING, source_colour
@@ -11,7 +12,7 @@ from unbraid.workflows.inspection.view import View
 
 
 def timeline(sound: Sound) -> Axes:
-    """Who speaks when, on the clock of the input file."""
+    """Who speaks when, on the clock of the input file. Unsure turns are hollow."""
     meeting = sound.meeting
     assert meeting
     unit, scale = ("min", 60) if meeting.end - meeting.start > 600 else ("s", 1)
@@ -21,7 +22,11 @@ def timeline(sound: Sound) -> Axes:
         turns = meeting.of_speaker(source)
         bars = [(turn.start / scale, turn.seconds / scale) for turn in turns]
         colours = [source_colour(source) if turn.file else WARNING for turn in turns]
-        axes.broken_barh(bars, (source - 0.35, 0.7), facecolors=colours, linewidth=0)
+        fills = [
+            to_rgba(colour, 0.15 if t.is_unsure else 1) for colour, t in zip(colours, turns, strict=True)
+        ]
+        edges = [float(turn.is_unsure) for turn in turns]
+        axes.broken_barh(bars, (source - 0.35, 0.7), facecolors=fills, edgecolors=colours, linewidths=edges)
     axes.set(xlim=(meeting.start / scale, meeting.end / scale), ylim=(count - 0.5, -0.5))
     axes.set_yticks(range(count), [name if len(name) < 12 else f"{name[:10]}…" for name in meeting.speakers])
     return axes
