@@ -74,7 +74,8 @@ def separate(
 
     Returns `images` (source, channel, sample): each source as heard at each microphone, at the input's
     level and length, loudest first. Values that the method finds for each source, such as `delay`, come
-    with it. `attrs["quality"]` is the estimated SDR in dB (NaN for silence), and `attrs["warnings"]` lists
+    with it. `attrs["quality"]` is the estimated SDR in dB, or NaN where there is none; a blind meeting has
+    `attrs["diarization_error"]` and each source's `confidence`. `attrs["warnings"]` lists
     what will harm the result; each is also issued as a warning. Raises `InputError` for unusable input.
     """
     rttm = rttm or voices is not None

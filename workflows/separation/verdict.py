@@ -66,7 +66,7 @@ def meaning_of_doubt(rows: Iterable[Mapping[str, Any]]) -> str:
     """A sentence that says what makes one of these recordings doubtful."""
     verdicts = list(map(Verdict.of_row, rows))
     if any(each.diarization_error is not None for each in verdicts):
-        return f"Doubtful means silent, or an estimated diarization error of {DOUBTFUL_ERROR:.0%} or more."
+        return f"Doubtful means silent, or an estimated diarization error from {100 * DOUBTFUL_ERROR:g}% up."
     if any(each.quality is not None for each in verdicts):
         return f"Doubtful means silent, or an estimated SDR under {DOUBTFUL:g} dB."
     return "These results have no estimate of their quality, so only a silent one counts as doubtful."
