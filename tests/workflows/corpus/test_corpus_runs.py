@@ -88,6 +88,7 @@ def test_a_bad_recording_fails_alone_and_is_retried(corpus, cli):
         "failed": 0,
         "pending": 0,
         "errors": {},
+        "doubtful": [],
     }
 
 

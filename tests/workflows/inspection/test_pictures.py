@@ -194,7 +194,7 @@ def test_faults_clocks_and_every_stage_are_drawn(cli, conversation, tmp_path):
     ]
     assert labels(run.plot("clocks"))[1].startswith("2: +100.")
     after = run.plot("channel_audio", stage="repair").axes[0]
-    assert [label.get_text() for label in after.get_yticklabels()] == ["2", "3", "4"]
+    assert [label.get_text() for label in after.get_yticklabels()] == ["1", "2", "3"]
     assert [label.get_text() for label in run.plot("timeline").axes[0].get_yticklabels()] == [
         "source_1",
         "source_2",
