@@ -173,10 +173,7 @@ class Screening:
             twins = twins & ((self.sameness[:, first] < 90) & self.present).any(axis=1)
             during = np.zeros(self.stretches, bool)
             for start, stop in runs_of(twins | ~both):
-                # Faint bleed from a close microphone may be a copy too, but it is no fault.
-                level = self.level[[first, second], start * TICKS : stop * TICKS]
-                is_loud = (level > self.loud[[first, second], None] - 10).all(axis=0)
-                if twins[start:stop].sum() >= 2 and is_loud.any():
+                if twins[start:stop].sum() >= 2:
                     during[start:stop] = twins[start:stop]
             if during.any():
                 copy = copier(first, second, during)
@@ -218,6 +215,9 @@ class Screening:
         is_known: the user said that they are close, so a quiet channel may be that of a quiet wearer.
         """
         working, wearers = self.working, self.wearers
+        # Bleed with no echoes makes a listener's channel a copy for a while, and that is no fault.
+        self.faults[working] = np.where(self.faults[working] == Fault.COPY, Fault.NONE, self.faults[working])
+        self.original[working] = -1
         talkers = working[wearers.has_voice[working]]
         if not len(talkers):
             return

@@ -147,7 +147,7 @@ def _find_listener(
     if len(cells[fewest]) < 2:
         others = [talker for talker in talkers if talker != fewest]
         twin = max(others, key=lambda talker: np.corrcoef(level[talker], level[fewest])[0, 1])
-        return _further(power, twin, fewest, cells[twin], 2 * peak - quiet)
+        return _further(power, twin, fewest, cells[twin], _clarity(peak, quiet))
     # By how much each channel, in its own cells, exceeds the bleed that each other one would explain.
     excess = [
         level[k, own] - level[:, own][talkers] - differences[n, :, None]
@@ -160,7 +160,7 @@ def _find_listener(
         nearest = excess[weakest := int(np.argmin(contrast))].argmin(axis=0)
         first, second = talkers[weakest], talkers[rival := int(np.bincount(nearest).argmax())]
         shared = np.union1d(cells[first][nearest == rival], cells[second])
-        return _further(power, first, second, shared, 2 * peak - quiet)
+        return _further(power, first, second, shared, _clarity(peak, quiet))
 
     def is_guest(number: int, zero: Array) -> bool:
         """Someone with no microphone is faint in all channels, and hardly louder in the nearest."""
@@ -172,15 +172,17 @@ def _find_listener(
     return next((k for n, k in enumerate(talkers) if all(is_guest(n, zero) for zero in zeros)), None)
 
 
-def _further(power: Array, first: int, second: int, cells: Array, clarity: Array) -> int:
-    """Of two channels that hear one talker in `cells`, the one that is fainter, noisier and later.
+def _clarity(peak: Array, quiet: Array) -> Array:
+    """Each channel's peak above its noise. Its level counts for less, as the gains may differ."""
+    return np.asarray(peak - quiet + 0.25 * peak)
 
-    clarity: (channel,), its peak level plus that peak's height above the noise.
-    """
+
+def _further(power: Array, first: int, second: int, cells: Array, clarity: Array) -> int:
+    """Of two channels that hear one talker in `cells`, the one that is fainter, noisier and later."""
     now = np.unique(np.clip(cells[:, None] + np.arange(-4, 5), 1, power.shape[2] - 2))
     before, during, after = (np.log(power[SPEECH, [first, second]][..., now + n] + TINY) for n in (-1, 0, 1))
     # Echoes make the further channel lag: it is relatively weak as the sound rises, and strong as it falls.
     rise, difference = (after - before).sum(axis=1), during[:, 0] - during[:, 1]
     difference -= difference.mean(axis=1, keepdims=True)
     earlier = np.sum(rise * difference) / (np.linalg.norm(rise) * np.linalg.norm(difference) + 1e-3)
-    return second if clarity[first] - clarity[second] + 60 * earlier >= 0 else first
+    return second if clarity[first] - clarity[second] + 40 * earlier >= 0 else first

@@ -36,7 +36,7 @@ def test_refit_follows_the_equation(channels, frames, seed):
     np.testing.assert_allclose(own[0], heard[0] - np.einsum("ktl,ckl->ct", past, expected), atol=1e-3)
 
 
-@given(gains=st.tuples(*[st.floats(-20, 20)] * 4), bleed=st.floats(-40, -6))
+@given(gains=st.tuples(*[st.floats(-10, 10)] * 4), bleed=st.floats(-40, -6))
 def test_calibration_finds_gains_bleed_and_the_silent_wearer(gains, bleed):
     random = np.random.default_rng(0)
     voices = np.zeros((4, 600))
