@@ -54,7 +54,6 @@ class AlignByActivity(Stage):
     pairs: bool = False
     informed: bool = False
 
-    version = 2
     provides = (PERMUTATION, CONFIDENCE)
 
     @property

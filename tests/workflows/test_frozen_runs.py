@@ -195,6 +195,7 @@ def test_the_releases_meeting_is_drawn(tmp_path):
 def test_several_files_are_done_again_as_they_are_now_searched_for_dropouts(tmp_path, files, stands):
     request = Request(Location.of(tmp_path), Recipe.of(method="binwise", sync=True))
     second = request._method_digests(2, len(files) > 1, False)[1]
-    then = {"talk": _short(f"{second[0]} None None None{second[1]}")}
+    entry = Entry("talk", files, "a manifest", sources=2)
+    then = {"talk": _short(f"{second[0]} {entry.channels} {entry.start} {entry.end}{second[1]}")}
     write_plan(request.out, then)
-    assert (request.digests([Entry("talk", files, 2)]) == then) == stands
+    assert (request.digests([entry]) == then) == stands
