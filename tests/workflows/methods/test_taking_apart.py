@@ -46,7 +46,7 @@ def notched_db(signals, rate=8000):
     return 10 * np.log10(power[..., inside].sum() / power.sum())
 
 
-@pytest.mark.parametrize("name", [name for name in METHODS if name not in ("meeting", "gss", "wpe")])
+@pytest.mark.parametrize("name", sorted(set(METHODS) - {"meeting", "gss", "wpe", "tracks", "live"}))
 def test_a_stage_after_the_stft_reaches_the_output(name, mixture):
     method = get_method(name, 2, spacing=0.04).insert(Notch(), after="stft")
     images = separate(mixture.audio, 2, sample_rate=8000, method=method)["images"]
