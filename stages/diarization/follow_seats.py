@@ -13,9 +13,14 @@ from unbraid.stages.clustering.kernels.local_mixture import fit_local_mixture
 from unbraid.stages.clustering.local_masks import LocalMixture
 from unbraid.stages.diarization.kernels.segments import STREAMS
 from unbraid.stages.diarization.kernels.streams import choose_streams, separate_streams
-from unbraid.stages.diarization.kernels.voice import CEPSTRA, HIGHEST_SPOKEN, cepstra, find_pitch
+from unbraid.stages.diarization.kernels.voice import (
+    CEPSTRA,
+    HIGHEST_SPOKEN,
+    balanced_power,
+    cepstra,
+    find_pitch,
+)
 from unbraid.stages.numerics.patches import widened
-from unbraid.stages.numerics.power import mean_power
 from unbraid.stages.numerics.steady import noise_floor
 from unbraid.stages.transform.kernels.fourier import Framing, istft
 from unbraid.stages.transform.stft import sample_rate_of
@@ -107,7 +112,7 @@ class FollowSeats(LocalMixture):
         hertz = np.arange(low, high) * rate / framing.length
         band = slice(modelled[0] - low, modelled[1] - low)
         spectrum = low_spectrum(AUDIO.array(data), piece.first("sample"), framing, frames, slice(low, high))
-        power = mean_power(spectrum[band]) + np.float32(1e-36)
+        power = balanced_power(spectrum[band]) + np.float32(1e-36)
         clear = np.maximum(power - 3 * noise_floor(power), 0) / power
 
         arrivals = ARRIVAL_SEAT.array(data)[

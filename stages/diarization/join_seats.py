@@ -26,6 +26,8 @@ _FAINTEST = 0.55
 """Of the threshold: the share that a segment needs. A walker's speech is spread over several seats."""
 _LEAK = 0.14
 """Of the others' shares: what a talker gets of them with one pair of microphones. More pairs leak less."""
+_SYLLABLES = 6.0
+"""dB by which speech rises and falls within a second, as an engine does not."""
 _LEAST_SPEECH = 0.5
 """Seconds of the mixture that have the pitch of speech, above which somebody must be speaking."""
 
@@ -156,7 +158,7 @@ def diagnose(found: _Found, data: xr.Dataset) -> tuple[Array, Symptoms]:
     spoken = _spoken(data)
     unclaimed = np.sum(spoken & ~found.active.any(axis=0)) * _step(data)
     unclaimed *= (unclaimed > _LEAST_SPEECH) / max(spoken.sum() * _step(data), _LEAST_SPEECH)
-    quiet, loud = np.percentile(variables.TIMBRE.array(data)[2:-4].mean(axis=0), [3, 90])
+    quiet, loud = np.percentile(_level(data), [3, 90])
     return judge(found.diarizer, found.talkers, float(unclaimed), float(loud - quiet))
 
 
@@ -187,8 +189,15 @@ def _spoken(data: xr.Dataset) -> Array:
     pitch = variables.PITCH.array(data)
     steady = (pitch > 0) & (pitch < HIGHEST_SPOKEN) & (np.abs(np.diff(pitch, prepend=0)) < 0.06 * pitch)
     spoken = np.convolve(steady, np.ones(7))[3:-3] >= 6
+    second = np.lib.stride_tricks.sliding_window_view(np.pad(_level(data), 30, "edge"), 61)
+    spoken &= np.ptp(second, axis=1) > _SYLLABLES
     # Amid a cry, a low pitch is an error of an octave.
     return np.asarray(spoken & (np.convolve(pitch > HIGHEST_SPOKEN, np.ones(61))[30:-30] < 8))
+
+
+def _level(data: xr.Dataset) -> Array:
+    """(time,): of the mixture, in dB, over the bands that speech fills."""
+    return np.asarray(variables.TIMBRE.array(data)[2:-4].mean(axis=0))
 
 
 def _step(data: xr.Dataset) -> float:

@@ -7,8 +7,7 @@ import xarray as xr
 
 from unbraid.pipeline import Piece, Stage
 from unbraid.pipeline.stage import Axes, Outputs, Window
-from unbraid.stages.diarization.kernels.voice import BANDS, find_pitch, mel_levels
-from unbraid.stages.numerics.power import mean_power
+from unbraid.stages.diarization.kernels.voice import BANDS, balanced_power, find_pitch, mel_levels
 from unbraid.stages.transform.stft import sample_rate_of
 from unbraid.stages.transform.windows import (
     bins_below,
@@ -56,7 +55,7 @@ class MeasureVoice(Stage):
             spectrum = low_spectrum(
                 audio, piece.first("sample"), framing, _frames(part), slice(0, len(hertz))
             )
-            power = mean_power(spectrum)
+            power = balanced_power(spectrum)
             pitches.append(find_pitch(np.sqrt(power), hertz)[0])
             levels.append(mel_levels(power, hertz))
         return self.label(np.concatenate(pitches), np.concatenate(levels, axis=1))

@@ -105,17 +105,20 @@ class Diarizer:
 
     def _solid(self, clusters: Clusters, fewest: int) -> Array:
         """The clusters with enough speech to be somebody. In hours, more strays come together by chance."""
-        proof = self.segments.spoken * (1 if fewest else _OVERLAPPED + (1 - _OVERLAPPED) * self._alone)
+        proof = self.segments.spoken if fewest else self._proof
         least = _LEAST_SPOKEN + (0 if fewest else self.segments.spoken.sum() / 2000)
         return np.flatnonzero(np.bincount(clusters.labels + 1, proof)[1:] > least)
 
     @cached_property
-    def _alone(self) -> Array:
-        """(segment,): the share of its time in which no other segment of speech runs."""
+    def _proof(self) -> Array:
+        """(segment,): its spoken seconds. Under other speech they count less, and at a seat of echoes not."""
         starts, stops, frames = self.segments.start, self.segments.stop, self.segments.owners.shape[1] + 1
         edges = np.bincount(starts, self.is_speech, frames) - np.bincount(stops, self.is_speech, frames)
         so_far = np.cumsum(np.append(0, np.cumsum(edges) < 1.5))
-        return np.asarray((so_far[stops] - so_far[starts]) / (stops - starts))
+        alone, seats = (so_far[stops] - so_far[starts]) / (stops - starts), self.segments.seat
+        echoed, voiced = (np.bincount(seats, each) for each in (self.segments.echoed, self.segments.voiced))
+        overlapped = _OVERLAPPED * np.clip(2 - 6 * echoed / (echoed + voiced + 1e-9), 0, 1)
+        return np.asarray(self.segments.spoken * (alone + (1 - alone) * overlapped[seats]))
 
     def _reassigned(self, clusters: Clusters, solid: Array) -> Array:
         """The posterior of each labelled segment over the `solid` clusters, given all others (mean field)."""

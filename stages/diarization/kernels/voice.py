@@ -8,6 +8,7 @@ import functools
 import numpy as np
 
 from unbraid.stages.numerics.jit import Array
+from unbraid.stages.numerics.power import mean_power
 
 f32 = np.float32
 
@@ -43,6 +44,20 @@ def find_pitch(magnitude: Array, hertz: Array) -> tuple[Array, Array]:
     best = favoured.argmax(axis=0)
     periodicity = favoured.max(axis=0)
     return np.where(periodicity > VOICED, _PITCHES[best], 0).astype(f32), periodicity
+
+
+def balanced_power(spectrum: Array) -> Array:
+    """The channels' mean power (frequency, time), from `spectrum` (frequency, channel, time).
+
+    A channel with far more noise than one that hears something, as from wind, is first turned down to match.
+    """
+    levels = mean_power(np.ascontiguousarray(spectrum[::4].swapaxes(0, 1)))
+    floors, peaks = np.percentile(levels, [10, 90], axis=1)
+    least = floors[(peaks > 3 * floors) & (floors > 1e-7 * peaks)].min(initial=np.inf)
+    if not (too_noisy := floors > 30 * least).any():
+        return mean_power(spectrum)
+    gains = np.sqrt(least / np.where(too_noisy, floors, least))
+    return mean_power(spectrum * gains.astype(f32)[:, None])
 
 
 def mel_levels(power: Array, hertz: Array) -> Array:

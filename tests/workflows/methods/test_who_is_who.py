@@ -110,7 +110,7 @@ def test_speech_that_comes_from_no_place_is_still_speech():
     recording, voice = converse(turns, 5, channels=1)
     noise = np.random.default_rng(0).standard_normal((2, voice.shape[1]))
     assert (
-        error(diarize(with_audio(recording, [voice[0], 0 * voice[0]] + noise * [[1e-4], [0.01]])), turns)
+        error(diarize(with_audio(recording, [voice[0], 0 * voice[0]] + noise * [[1e-4], [1.0]])), turns)
         < 0.15
     )
 
