@@ -312,6 +312,7 @@ VOICE = _variable("voice", "stream snippet feature", "float32", "1", "speaker em
 VOICE_WEIGHT = _variable(
     "voice_weight", "stream snippet", "float32", "1", "what that is worth; 0 for no voice"
 )
+TALKER_SHARE = _variable("talker_share", "source time", "float32", "1", "share of the speech band filled")
 TURN_CONFIDENCE = _variable(
     "turn_confidence", "source time", "float32", "1", "probability that the speech is this talker's"
 )

@@ -28,7 +28,7 @@ from unbraid.stages.transform.windows import (
     shifted,
     speech_framing,
 )
-from unbraid.stages.variables import ACTIVE, AUDIO, MASKED, POSTERIOR, REFERENCE_CHANNEL
+from unbraid.stages.variables import ACTIVE, AUDIO, MASKED, POSTERIOR, REFERENCE_CHANNEL, TALKER_SHARE
 
 _MODELLED = 8000
 """Hz. Bins above this take the mask of those just below."""
@@ -81,6 +81,9 @@ class _GuidedWindows(LocalMixture):
 
     footprint = 1.5
 
+    def reads(self, available: Collection[str]) -> tuple[Variable, ...]:
+        return self.requires + (TALKER_SHARE,) * (TALKER_SHARE.name in available)
+
     def _masks(
         self, data: xr.Dataset, piece: Piece, frames: slice, stray: float = 0.0
     ) -> Iterator[tuple[int, Array]]:
@@ -92,6 +95,10 @@ class _GuidedWindows(LocalMixture):
             return
         band = slice(0, bins_below(_MODELLED, framing, rate))
         start, guide = active, widened(active, self.slack * rate / framing.hop)
+        if TALKER_SHARE.name in data:
+            # Talkers whose turns coincide would start from the same frames, and never come apart.
+            start = active * (TALKER_SHARE.array(data)[:, cells_at(data, "time", centres)] + 0.02) ** 3
+            start /= start.sum(axis=0) + np.float32(1e-12)
         if stray:
             # Under two talkers this class would take the points that they share, so it is kept out there.
             overlap = np.minimum(guide.sum(axis=0) - guide.max(axis=0), 1)
@@ -186,7 +193,7 @@ class MaskTurns(_GuidedWindows):
     split = "sample"
 
     def reads(self, available: Collection[str]) -> tuple[Variable, ...]:
-        return with_talker_channels(self.requires, available)
+        return with_talker_channels(super().reads(available), available)
 
     def grain(self, outline: xr.Dataset) -> int:
         return self._hops(outline, outline.sizes["sample"]) * speech_framing(outline).hop

@@ -33,11 +33,12 @@ _LEAST_SPEECH = 0.5
 
 
 class _Found(NamedTuple):
-    """active: (talker, time), for the talkers of the posterior that have a turn, in that order."""
+    """active, shares: (talker, time), for the talkers of the posterior that have a turn, in that order."""
 
     diarizer: Diarizer
     talkers: Talkers
     active: Array
+    shares: Array
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -85,7 +86,8 @@ class _Talkers(Stage):
         for talker, share in enumerate(shares):
             active[talker] = find_stretches(share, heard.step, self.threshold, self.pause)
         speaks = active.any(axis=1)
-        return _Found(diarizer, talkers._replace(posterior=talkers.posterior[:, speaks]), active[speaks])
+        talkers = talkers._replace(posterior=talkers.posterior[:, speaks])
+        return _Found(diarizer, talkers, active[speaks], np.maximum(shares[speaks], 0))
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -102,7 +104,7 @@ class JoinSeats(_Talkers):
     name: str = "talkers"
     sources: TalkerCount
 
-    provides = (ACTIVE, SEAT_TALKER, TURN_CONFIDENCE, DOUBT)
+    provides = (ACTIVE, variables.TALKER_SHARE, SEAT_TALKER, TURN_CONFIDENCE, DOUBT)
 
     def reads(self, available: Collection[str]) -> tuple[Variable, ...]:
         return super().reads(available) + (COUNT,) * (COUNT.name in available)
@@ -120,7 +122,8 @@ class JoinSeats(_Talkers):
         segments, labels = found.diarizer.segments, labels_of(found.talkers.posterior)
         numbers = np.argsort(np.argsort(found.active.argmax(axis=1), kind="stable"))
         active = np.zeros((self.sources, data.sizes["time"]), bool)
-        active[numbers] = found.active
+        shares = np.zeros(active.shape, np.float32)
+        active[numbers], shares[numbers] = found.active, found.shares
         if not active.any() and _spoken(data).sum() * _step(data) > _LEAST_SPEECH:  # It has no clear place.
             active[0] = find_stretches(1.0 * _spoken(data), _step(data), 0.5, self.pause)
 
@@ -132,7 +135,11 @@ class JoinSeats(_Talkers):
                 use[segments.seat[n], 1 + numbers[labels[n]]] += segments.mass[n]
         owners = (use.argmax(axis=1) - 1).astype(np.int8)
         return self.label(
-            active, owners, confidence * active, by_cause(symptoms, data.sizes["pair"]).astype(np.float32)
+            active,
+            shares,
+            owners,
+            confidence * active,
+            by_cause(symptoms, data.sizes["pair"]).astype(np.float32),
         )
 
 

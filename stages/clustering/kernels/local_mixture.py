@@ -53,7 +53,7 @@ def fit_local_mixture(
     """The patches and their posterior (frequency, patch, BLOCK). Class 0 is noise; talker k is class k + 1.
 
     spectrum: (frequency, channel, time), in whole blocks, with bins `spacing` Hz apart.
-    start: (talker, time) bool, the frames that each first learns from.
+    start: (talker, time), from 0 to 1: how much each first learns from a frame.
     guide: (talker, time), from 0 where a talker is surely silent to 1.
     memory: blocks over which a frame's part in a shape falls to 1 / e.
     iterations: at least 2.

@@ -71,6 +71,12 @@ def test_blind_turns_are_clean(talk):
     assert_separated(run(blind(3), talk[0]).values, talk, 10)
 
 
+def test_two_who_talk_at_once_throughout_come_apart():
+    recording, truth = converse([(0, 0.1, 6, 20), (1, 0.1, 6, 140)], 6)
+    images = run(blind(2), recording).values[:, 0]
+    assert min(max(si_sdr(voice, image) for image in images) for voice in truth) > 10
+
+
 def test_the_result_does_not_depend_on_where_the_work_is_cut(monkeypatch):
     monkeypatch.setattr("unbraid.stages.filtering.filter_turns._LONGEST_WINDOW", 10)
     recording, _ = converse([(0, 1, 12, 20), (1, 9, 23, 140)], 24, channels=2)
