@@ -15,6 +15,7 @@ from unbraid.pipeline.storage import Location
 from unbraid.workflows import compare, corpus_status, open_run, separate_corpus
 from unbraid.workflows.inspection import page_file
 from unbraid.workflows.inspection.colours import source_colour
+from unbraid.workflows.inspection.view import View
 from unbraid.workflows.separation.verdict import doubtful, doubtful_first
 
 
@@ -113,6 +114,16 @@ def test_a_seat_that_changes_hands_changes_colour(folder, picture):
     times, colours = dots.get_offsets()[:, 0], np.array([to_hex(each) for each in dots.get_facecolors()])
     found = [set(colours[(times > start + 0.3) & (times < end - 0.3)]) for _, start, end, _ in SWAP]
     assert found in ([{source_colour(n)}, {source_colour(1 - n)}] * 3 for n in (0, 1))
+
+
+def test_the_seat_with_no_place_takes_one_row(folder, monkeypatch):
+    shares = np.zeros((48, 100))
+    shares[[0, 1, 47]] = 0.3
+    monkeypatch.setattr(View, "whole", lambda *_, **__: shares)
+    axes = open_run(folder / "out/a_clear").plot("seat_shares").axes[0]
+    assert len(axes.images[0].get_array()) == 3
+    labels = dict(zip(axes.get_yticks(), (each.get_text() for each in axes.get_yticklabels()), strict=True))
+    assert labels == {0: "0", 1: "1", 2: "None"}
 
 
 def test_every_picture_of_silence_is_drawn(folder):
