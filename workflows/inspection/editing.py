@@ -228,7 +228,8 @@ def _checked(run: StoredRun, stage: StoredStage, edits: xr.Dataset | xr.DataArra
         raise InputError('The edits must be a Dataset, or a DataArray with a name such as "posterior".')
     axes: dict[str, Axis] = {}
     for provider in (*run.current(stage).values(), stage):
-        axes |= dict(provider.layout.axes)
+        if provider is stage or provider.state != "dropped":
+            axes |= dict(provider.layout.axes)
     for dim, size in edits.sizes.items():
         axis = axes.get(str(dim))
         if axis is not None and axis.size != size:

@@ -14,6 +14,7 @@ from unbraid.stages.variables import IMAGES
 from unbraid.workflows.inspection import wording
 from unbraid.workflows.inspection.editing import edited_pipeline, stored_input, stored_recording
 from unbraid.workflows.inspection.lazy import open_stage
+from unbraid.workflows.inspection.masked import masking_stage, where_edited
 from unbraid.workflows.inspection.sound import Sound
 from unbraid.workflows.inspection.stored import StoredRun
 from unbraid.workflows.inspection.view import View
@@ -46,7 +47,12 @@ class Run:
 
     def __getitem__(self, stage: str) -> xr.Dataset:
         """What a stage provides. Values are read, and their checksums verified, when they are used."""
-        return open_stage(self._run[stage])
+        masking = masking_stage(self._run, stage)
+        if masking is None:
+            return open_stage(self._run[stage])
+        if self._run[stage].state == "dropped":
+            return open_stage(masking)
+        return open_stage(self._run[stage]).assign(open_stage(masking))
 
     def __repr__(self) -> str:
         return "\n".join(wording.table(self._run))
@@ -158,6 +164,7 @@ class Run:
             new, old = (f"{place.resolved()}/" for place in (Location.of(target), own))
             if new.startswith(old) or old.startswith(new):
                 raise InputError(f"{target} overlaps the run that is being edited. Choose another folder.")
+        stage, edits = where_edited(self._run, stage, edits)
         pipeline = edited_pipeline(self._run, stage, edits, method, settings or {})
         if out is None:
             options: dict[str, Any] = {"workers": workers, "memory_limit": memory_limit, "progress": progress}

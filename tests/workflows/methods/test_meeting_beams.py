@@ -171,3 +171,24 @@ def test_a_source_that_has_no_turns_is_rejected(talk, kind):
     heard = np.fft.irfft(np.fft.rfft(sound) * np.exp(2j * np.pi * leads[:, None] * hertz))
     audio = recording["audio"].values + 0.6 * truth.sum(axis=0).std() * heard / heard.std()
     assert (ratios(truth, images_of(guided(), dataset(audio))) > ratios(truth, audio[[0, 0]]) + 6).all()
+
+
+@pytest.mark.parametrize("keep", ["all", "models"])
+def test_the_masked_signals_are_still_read_and_edited_under_masks(talk, tmp_path, cli, keep):
+    separated(cli, tmp_path, talk[0]["audio"].values, "--keep", keep, "--set", "masks.window_length=4")
+    run = open_run(tmp_path / "out")
+    masks = run["masks"]
+    xr.testing.assert_equal(masks.masked, run["masked"].masked)
+    unedited = run.continue_from("masks").images
+    expected = run.continue_from("masked", masks.masked[::-1].drop_vars("source", errors="ignore")).images
+    assert not np.allclose(expected, unedited)
+    swapped = masks.masked.copy(data=masks.masked.values[::-1])
+    for edits in (swapped, masks.assign(masked=swapped)):
+        np.testing.assert_array_equal(run.continue_from("masks", edits).images, expected)
+    if keep == "all":
+        halved = masks.assign(posterior=masks.posterior / 2)
+        np.testing.assert_array_equal(
+            run.continue_from("masks", halved).images, run.continue_from("masks", halved.posterior).images
+        )
+        with pytest.raises(InputError, match="not both"):
+            run.continue_from("masks", halved.assign(masked=swapped))
