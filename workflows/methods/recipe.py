@@ -85,7 +85,7 @@ class Recipe:
                 f"The method {recipe.name} always removes the noise, and writes none. Drop --noise."
             )
         if guided:
-            raise InputError(f"A guide is for --method meeting, and {recipe.name} takes none.")
+            raise InputError(f"A guide is for --method meeting or gss, and {recipe.name} takes none.")
         return recipe
 
     @classmethod

@@ -224,10 +224,20 @@ class Job:
         return assemble(self.recipe, "auto" if self.counted else self.sources, found)
 
     def _warn_of_disk(self) -> None:
-        if self.store and self.plan.budget.keep == "all" and self.plan.disk > _LARGE_STORE:
+        if not self.store or self.plan.disk <= _LARGE_STORE:
+            return
+        name, kept = self.recording.name, self.plan.kept
+        size = f"{'up to ' * (self.sources == 'auto')}{self.plan.disk / 1e9:.1f} GB of disk"
+        # A stage that is split by frequency needs the whole spectrum on disk, whatever is kept afterwards.
+        if self.recipe.is_meeting and any(step.stage.split == "frequency" for step in kept):
             self.on_warning(
-                f"{self.recording.name}: keeping every stage takes {'up to ' * (self.sources == 'auto')}"
-                f"{self.plan.disk / 1e9:.1f} GB of disk. With --keep models it takes far less, and less time."
+                f"{name}: {self.recipe.name} takes {size} while it runs, as it stores the whole spectrum. "
+                "--method meeting with --keep models takes far less."
+            )
+        elif self.plan.budget.keep == "all":
+            self.on_warning(
+                f"{name}: keeping every stage takes {size}. With --keep models it takes far less, and less "
+                "time."
             )
 
     def _observe(self, runner: Runner, stages: Sequence[Stage], until: str | None = None) -> Result:

@@ -92,3 +92,21 @@ def test_an_hour_needs_little_more_than_its_input_and_output(tmp_path):
     audio = 4 * hour.channels * hour.samples
     assert plan(None).peak_memory < 1.4 * (audio + 3 * audio)
     assert plan(Location.of(tmp_path), "models").disk < plan(Location.of(tmp_path)).disk / 4
+
+
+def test_a_meeting_that_stores_its_spectrum_is_announced_whatever_is_kept(
+    cli, mixture_file, tmp_path, monkeypatch
+):
+    (guide := tmp_path / "guide.rttm").write_text(
+        f"SPEAKER {mixture_file.stem} 1 0 1 <NA> <NA> A <NA> <NA>\n"
+    )
+
+    def says(method):
+        options = ("--guide", guide, "--method", method, "--keep", "models")
+        result = cli("separate", mixture_file, *options, "--out", tmp_path / method)
+        assert result.exit_code == 0
+        return "GB of disk while it runs" in result.stderr
+
+    assert not says("gss")
+    monkeypatch.setattr(jobs, "_LARGE_STORE", 1000)
+    assert says("gss") and not says("meeting")
