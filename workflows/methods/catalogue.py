@@ -1,5 +1,6 @@
 """From a method's name to its stages."""
 
+import functools
 import inspect
 from collections.abc import Callable, Mapping
 from typing import Any
@@ -48,7 +49,23 @@ def method_stages(name: str, sources: int, microphones: Positions | None, /, **o
     if name not in _METHODS:
         raise unknown_name("method", name, _METHODS)
     taken = inspect.signature(_METHODS[name]).parameters
-    return _METHODS[name](sources, microphones, **{k: v for k, v in options.items() if k in taken})
+    options = {key: value for key, value in options.items() if key in taken}
+    build = _built if _is_hashable((sources, microphones, *options.values())) else _built.__wrapped__
+    return list(build(_METHODS[name], sources, microphones, **options))
+
+
+@functools.lru_cache(maxsize=64, typed=True)
+def _built(method: Callable[..., list[Stage]], /, *arguments: Any, **options: Any) -> tuple[Stage, ...]:
+    """A run asks for its stages several times, and checking their parameters is slow. Stages never change."""
+    return tuple(method(*arguments, **options))
+
+
+def _is_hashable(value: object) -> bool:
+    try:
+        hash(value)
+    except TypeError:
+        return False
+    return True
 
 
 def get_method(

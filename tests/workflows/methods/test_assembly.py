@@ -169,3 +169,10 @@ def test_a_corpuss_digest_has_the_version_of_every_stage_that_may_prepare(tmp_pa
             assert digest_of(recipe, tmp_path, files) != before, f"List {kind} in methods/preparing.py."
             is_of_clocks = kind in (*preparing.MEASURING_CLOCKS, *preparing.SYNCHRONISING)
             assert (digest_of(recipe, tmp_path) == alone) == is_of_clocks
+
+
+def test_a_methods_stages_are_built_once_and_the_list_is_the_callers_own():
+    first = Recipe.of().stages(2, None)
+    last = first.pop()
+    assert Recipe.of().stages(2, None)[-1] is last
+    assert Recipe.of(noise=True).stages(2, None)[-1] != last
