@@ -191,6 +191,7 @@ class MaskTurns(_GuidedWindows):
     requires = (AUDIO, ACTIVE, REFERENCE_CHANNEL)
     provides = (MASKED,)
     split = "sample"
+    version = 2
 
     def reads(self, available: Collection[str]) -> tuple[Variable, ...]:
         return with_talker_channels(super().reads(available), available)
