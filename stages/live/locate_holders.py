@@ -6,11 +6,11 @@ from dataclasses import dataclass
 import numpy as np
 import xarray as xr
 
-from unbraid.pipeline import InputError, Piece, Stage
+from unbraid.pipeline import Piece, Stage
 from unbraid.pipeline.stage import Axes, Flow, Outputs, Window
 from unbraid.pipeline.variable import Array, labelled
-from unbraid.stages.localisation.geometry import check_microphones
-from unbraid.stages.localisation.kernels.steered_power import WIDEST, has_azimuth, places_around
+from unbraid.stages.localisation.geometry import check_azimuth
+from unbraid.stages.localisation.kernels.steered_power import places_around
 from unbraid.stages.variables import (
     ACTIVE,
     AZIMUTH,
@@ -42,11 +42,7 @@ class LocateHolders(Stage):
     split = "segment"
 
     def check(self, outline: xr.Dataset) -> None:
-        if not has_azimuth(np.array(check_microphones(self.microphones, outline, self.name))):
-            raise InputError(
-                f"Stage {self.name} needs microphones within {WIDEST:g} m of each other, and not in an "
-                "upright line. The separation needs no geometry: leave it out."
-            )
+        check_azimuth(self.microphones, outline, self.name, "The separation needs no geometry: leave it out.")
 
     def axes(self, outline: xr.Dataset) -> Axes:
         return {"segment": labelled(("segment",), outline["time"].values[::_HOPS], {"units": "s"})}

@@ -1,8 +1,10 @@
 """The checks that stages make of the microphone positions they are given."""
 
+import numpy as np
 import xarray as xr
 
 from unbraid.pipeline import InputError
+from unbraid.stages.localisation.kernels.steered_power import WIDEST, has_azimuth
 from unbraid.stages.variables import Positions
 
 
@@ -29,3 +31,12 @@ def check_microphones(microphones: Positions | None, outline: xr.Dataset, stage:
     if microphones is not None and len(microphones) != channels:
         raise InputError(f"Stage {stage} has {len(microphones)} microphones for {channels} channels.")
     return distinct_positions(microphones, stage)
+
+
+def check_azimuth(microphones: Positions | None, outline: xr.Dataset, stage: str, remedy: str) -> None:
+    """Raise `InputError`, ending in `remedy`, unless the array can tell a talker's direction."""
+    if not has_azimuth(np.array(check_microphones(microphones, outline, stage))):
+        raise InputError(
+            f"Stage {stage} needs microphones within {WIDEST:g} m of each other, and not in an upright "
+            f"line. {remedy}"
+        )

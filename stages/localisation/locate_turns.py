@@ -5,13 +5,11 @@ from dataclasses import dataclass
 import numpy as np
 import xarray as xr
 
-from unbraid.pipeline import InputError, Piece, Stage
+from unbraid.pipeline import Piece, Stage
 from unbraid.pipeline.stage import Axes, Outputs, Window
 from unbraid.pipeline.variable import Array
-from unbraid.stages.localisation.geometry import check_microphones
+from unbraid.stages.localisation.geometry import check_azimuth
 from unbraid.stages.localisation.kernels.steered_power import (
-    WIDEST,
-    has_azimuth,
     places_around,
     strongest_places,
 )
@@ -67,11 +65,7 @@ class LocateTurns(Stage):
     split = "segment"
 
     def check(self, outline: xr.Dataset) -> None:
-        if not has_azimuth(np.array(check_microphones(self.microphones, outline, self.name))):
-            raise InputError(
-                f"Stage {self.name} needs microphones within {WIDEST:g} m of each other, and not in an "
-                "upright line. Choose one array with --channels."
-            )
+        check_azimuth(self.microphones, outline, self.name, "Choose one array with --channels.")
 
     def axes(self, outline: xr.Dataset) -> Axes:
         return cell_axis("segment", outline, _FRAMES * _framing(outline).hop)
