@@ -21,7 +21,7 @@ class DescribeTalkers(Stage):
 
     same: the cosine of two voiceprints above which they are taken for one person.
     scant: seconds of speech that give a voiceprint as much of the words as of the voice. Talkers who
-        say little are allowed a lower cosine by it.
+        say little are linked at a lower cosine by it.
     """
 
     name: str = "voiceprint"

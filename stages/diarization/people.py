@@ -14,17 +14,17 @@ from unbraid.stages.diarization.kernels.grouping import average_linkage
 from unbraid.stages.diarization.kernels.voiceprint import is_narrowband
 from unbraid.stages.variables import ACTIVE, IMAGES, VOICEPRINT
 
-SAME = 0.48
+SAME = 0.49
 """The cosine above which two voiceprints are one person's, unless their stage has a parameter `same`."""
 
 _RATE = 16_000
 _MOST_SECONDS, _EXCERPT, _FEWEST_SECONDS = 120, 5, 1
-_FOR_A_NAME = 0.05
-"""A stranger under a known name does more harm than a known person without it, so a name needs this more."""
 _LEAD = 0.03
-"""And it needs this much more than any other name has."""
-_FOR_TELEPHONE = 0.04
-"""Voices are more alike without their high frequencies."""
+"""By how much a known person must be liker than any other to give their name."""
+# Each of these raises the threshold by that share of the way from `same` to 1.
+_FOR_A_NAME = 0.18  # A stranger under a known name does more harm than a known person without it.
+_FOR_TELEPHONE = 0.08  # Voices are more alike without their high frequencies.
+_FOR_A_CROWD = 0.05  # Times the log of the number of people over 20, as one's nearest stranger gets nearer.
 _PLENTY = 30
 """Seconds of speech, for which `same` holds as it is."""
 
@@ -82,7 +82,7 @@ def group_voices(
         return []
     # A few odd recordings should not cost all the others their high frequencies.
     is_narrow = bool(np.mean([_is_narrow(each) for each in talkers]) > 0.05)
-    vectors, weights = _pooled(talkers, is_narrow, stage)
+    vectors, weights = _pooled(talkers, is_narrow, float(stage.parameters.get("scant", 0)))
     people = average_linkage(vectors, weights, sessions, _threshold(stage, is_narrow, 1))
     if (stricter := _threshold(stage, is_narrow, len(people))) > _threshold(stage, is_narrow, 1):
         return average_linkage(vectors, weights, sessions, stricter)
@@ -105,10 +105,8 @@ def recognise(
     are_narrow = [np.array([_is_narrow(each) for each in side]) for side in (talkers, known)]
     margins = []
     for is_narrow in (False, True):
-        one, other = (
-            v / w[:, None] for v, w in (_pooled(side, is_narrow, stage) for side in (talkers, known))
-        )
-        margins.append(one @ other.T - _threshold(stage, is_narrow, len(known)) - _FOR_A_NAME)
+        one, other = (v / w[:, None] for v, w in (_pooled(side, is_narrow) for side in (talkers, known)))
+        margins.append(one @ other.T - _threshold(stage, is_narrow, len(known), _FOR_A_NAME))
     margin = np.where(are_narrow[0][:, None] | are_narrow[1], margins[1], margins[0])
     found, heard = {}, [set(each) for each in present]
     for talker in np.argsort(-margin.max(axis=1), kind="stable").tolist():
@@ -120,23 +118,23 @@ def recognise(
     return found
 
 
-def _threshold(stage: Stage, is_narrow: bool, people: int) -> float:
-    """Among more people, someone's nearest stranger is nearer: it grows as the largest of so many draws."""
-    crowding = 0.027 * math.log(max(people / 20, 1))
-    return float(stage.parameters.get("same", SAME)) + _FOR_TELEPHONE * is_narrow + crowding
+def _threshold(stage: Stage, is_narrow: bool, people: int, caution: float = 0.0) -> float:
+    caution += _FOR_TELEPHONE * is_narrow + _FOR_A_CROWD * math.log(max(people / 20, 1))
+    same = float(stage.parameters.get("same", SAME))
+    return same + caution * (1 - same)
 
 
 def _is_narrow(voices: Sequence[Voice]) -> bool:
     return 2 * sum(voice.is_narrowband for voice in voices) > len(voices)
 
 
-def _pooled(people: Sequence[Sequence[Voice]], is_narrow: bool, stage: Stage) -> tuple[Array, Array]:
+def _pooled(people: Sequence[Sequence[Voice]], is_narrow: bool, scant: float = 0.0) -> tuple[Array, Array]:
     """Each one's weighted sum of voiceprints (person, trait), and its weight (person,).
 
     Little speech gives a noisy voiceprint, whose cosine with the same person's is lower by a known factor.
-    The sum over its weight makes up for some of that, so that one threshold serves all.
+    The sum over its weight makes up for some of that, by `scant`; see `DescribeTalkers`.
     """
-    sums, weights, scant = [], [], float(stage.parameters.get("scant", 0))
+    sums, weights = [], []
     for voices in people:
         seconds = np.array([voice.seconds for voice in voices])
         reliability = np.clip(seconds / (seconds + scant) * (_PLENTY + scant) / _PLENTY, 0.6, 1)
