@@ -37,8 +37,8 @@ toc_object_entries_show_parents = "hide"
 
 # A page that is not named here is listed under the first heading.
 MENU = {
-    "Use": "usage inputs tutorial meetings preparation counting quality speech-recognition inspection corpus "
-    "clusters evaluation comparison",
+    "Use": "usage inputs tutorial meetings names preparation counting quality speech-recognition "
+    "inspection corpus clusters evaluation comparison",
     "Methods": "methods/*",
     "Build on it": "architecture own-stage store",
     "Reference": "glossary api commands ../examples/README",
