@@ -9,6 +9,7 @@ from dataclasses import dataclass
 import numpy as np
 import pytest
 import soundfile
+from frozen_runs import read_frozen
 from scipy.signal import resample_poly
 from voices import meet, speak
 
@@ -17,6 +18,8 @@ from unbraid.pipeline.storage import Location
 from unbraid.stages.variables import ACTIVE, IMAGES, VOICEPRINT
 from unbraid.workflows import get_method, separate, separate_corpus
 from unbraid.workflows.io.guides import read_guide
+from unbraid.workflows.io.result_file import read_result
+from unbraid.workflows.separation.names.choosing import Naming
 from unbraid.workflows.separation.names.renaming import rename
 
 SESSIONS = {"mon": (0, 1), "tue": (1, 2), "wed": (2, 0)}
@@ -260,3 +263,15 @@ def test_unusable_voices_are_refused_before_any_work(given, cli, tmp_path, name,
     )
     result = cli("corpus", given / "audio", "--sources", 2, "--voices", tmp_path, "--out", tmp_path / "out")
     assert result.exit_code == 2 and message in result.stderr and not (tmp_path / "out").exists()
+
+
+def test_the_last_releases_folders_are_named_from_their_audio(tmp_path):
+    read_frozen(tmp_path)
+    for name in ("guided", "clips"):
+        folder, naming = Location.of(tmp_path / name / "talk"), Naming(AllAlike(), links=True)
+        summary, warnings = naming.rename_in(folder, read_result(folder))
+        (turns,) = read_guide(folder / "speakers.rttm").recordings.values()
+        names = {source["speaker"] for source in summary["sources"]}
+        assert not warnings and {turn.speaker for turn in turns} == names == {"person_1", "person_2"}
+    assert len(list(tmp_path.glob("guided/talk/turns/talk-person_*"))) == 4
+    assert len(list(tmp_path.glob("guided/talk/turns/*"))) == 4
