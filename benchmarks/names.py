@@ -70,7 +70,7 @@ def pair_counts(truth: dict[Output, int], found: dict[Output, object]) -> np.nda
 
 def scores(counts: np.ndarray) -> str:
     right, joined, same = counts
-    return f"{2 * right / (joined + same):.2f} ({right / joined:.2f}, {right / same:.2f})"
+    return f"{2 * right / (joined + same):.3f} ({right / joined:.2f}, {right / same:.2f})"
 
 
 def in_pairs_of_sessions(out: Path, truth: dict[Output, int]) -> np.ndarray:
