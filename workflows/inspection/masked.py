@@ -3,6 +3,7 @@
 One stage, MaskTurns, used to do the work of both, and users' programs ask for the signals by its name.
 """
 
+import numpy as np
 import xarray as xr
 
 from unbraid.pipeline import InputError
@@ -42,4 +43,4 @@ def where_edited(run: StoredRun, name: str, edits: Edits) -> tuple[str, Edits]:
 
 
 def _is_as_stored(values: xr.DataArray, stage: StoredStage) -> bool:
-    return values.variable.equals(open_stage(stage)[values.name].variable)
+    return bool(np.array_equal(values, open_stage(stage)[values.name]))

@@ -18,8 +18,9 @@ def wearer_warnings(result: Result, names: Sequence[str]) -> Iterator[str]:
     for channel, (name, twin) in enumerate(zip(names, twins, strict=True)):
         if twin >= 0 and twin != channel:
             yield (
-                f"{name} hears a talker as well as {names[twin]} does, so it is nobody's own microphone, "
-                "and is as it came. Leave a mix out with --channels; for an array, use another method."
+                f"track {name} hears a talker as well as {names[twin]} does, so it is nobody's own "
+                "microphone, and is as it came. Leave a mix out with --channels; for an array, use another "
+                "method."
             )
         elif twin < 0 and not speaks[channel]:
             yield f"nobody was heard to speak into {name}, so its track holds little but room tone."
