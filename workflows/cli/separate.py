@@ -90,11 +90,12 @@ def _separate(
     from unbraid.workflows.io.audio.recording import Recording
     from unbraid.workflows.io.guides import read_guide
     from unbraid.workflows.io.result_file import STORE
+    from unbraid.workflows.io.turns.labels import is_a_name
     from unbraid.workflows.methods.recipe import Recipe
     from unbraid.workflows.separation.cluster import check_workers, connect, memory_of_a_task
     from unbraid.workflows.separation.job import Job, Resources
     from unbraid.workflows.separation.names.choosing import Naming
-    from unbraid.workflows.separation.names.renaming import given_names, rename
+    from unbraid.workflows.separation.names.renaming import given_names, labels_of, rename
     from unbraid.workflows.separation.output_folder import as_written, separate_into
 
     @functools.cache
@@ -140,7 +141,11 @@ def _separate(
         say(f"Counted {summary['count']['sources']} source(s).")
     if naming and not obstacles:
         named = ", ".join(f"{label} is {name}" for label, name in (given_names(summary) or {}).items())
-        say(f"By their voices, {named or 'nobody was recognised'}.")
+        kept = [label for label in labels_of(summary) if is_a_name(label, of_a_track=recipe.gives_tracks)]
+        if len(kept) < len(summary["sources"]):
+            say(f"By their voices, {named or 'nobody was recognised'}.")
+        if kept:
+            say(f"--voices leaves alone those who have a name already: {', '.join(kept)}.")
     if "turns" in summary:
         say(f"Wrote {sum('/' in name for name in summary['checksums'])} turn(s) to {out.rstrip('/')}/turns.")
     reused = sum(stage["status"] == "reused" for stage in summary["stages"])

@@ -156,12 +156,21 @@ def test_known_people_take_their_names_and_a_stranger_does_not(corpus, given, cl
 
 def test_a_guides_real_name_stays_and_reaches_the_other_recordings(corpus, tmp_path):
     guide = write_guide(tmp_path / "guide.json", {("mon", 0): "Ann", ("mon", 1): "person_1"})
-    corpus.run("--link-speakers", "--guide", guide)
+    assert "had a name already" in corpus.run("--link-speakers", "--guide", guide).stderr
     assert everyone(corpus) == {
         "mon": ["Ann", "person_1"],
         "tue": ["person_1", "person_2"],
         "wed": ["person_2", "Ann"],
     }
+
+
+def test_a_guides_real_name_is_not_reported_as_unrecognised(given, cli, tmp_path):
+    guide = write_guide(tmp_path / "guide.json", {("mon", 0): "Ann", ("mon", 1): "Bo"})
+    audio = next((given / "audio").glob("mon.*"))
+    said = cli(
+        "separate", audio, "--guide", guide, "--voices", given / "voices", "--out", tmp_path / "out"
+    ).stderr
+    assert "have a name already" in said and "nobody was recognised" not in said
 
 
 def test_a_renaming_that_is_killed_at_any_point_is_finished_by_the_next_run(corpus, tmp_path, monkeypatch):

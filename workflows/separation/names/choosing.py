@@ -102,6 +102,8 @@ class Naming:
         )
         if mute := sum(not (talker.voice or talker.is_named) for talker in talkers):
             line += f" {mute} said too little to be known."
+        if kept := sum(talker.is_named for talker in talkers):
+            line += f" {kept} had a name already, and keep it."
         return line
 
     def rename_in(self, folder: Location, summary: Summary) -> tuple[Summary, list[str]]:
