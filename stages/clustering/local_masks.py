@@ -95,8 +95,9 @@ class _GuidedWindows(LocalMixture):
             return
         band = slice(0, bins_below(_MODELLED, framing, rate))
         start, guide = active, widened(active, self.slack * rate / framing.hop)
-        if TALKER_SHARE.name in data:
-            # Talkers whose turns coincide would start from the same frames, and never come apart.
+        alone = np.sum(active & (active.sum(axis=0) == 1), axis=1)
+        if TALKER_SHARE.name in data and np.any(alone < 0.3 * active.sum(axis=1)):
+            # Talkers who are seldom alone would start from the same frames, and never come apart.
             start = active * (TALKER_SHARE.array(data)[:, cells_at(data, "time", centres)] + 0.02) ** 3
             start /= start.sum(axis=0) + np.float32(1e-12)
         if stray:

@@ -25,7 +25,7 @@ class Symptoms(NamedTuple):
     unsure: float
     """In segments that may be another talker's."""
     unclaimed: float
-    """Frames with a voice in which nobody speaks, and voiced sounds that were taken for no speech."""
+    """Frames with a voice in which nobody speaks, and sounds like speech that are nobody's."""
     noisy: float
     """How far the speech falls short of standing clear of the steady noise."""
 
@@ -60,13 +60,15 @@ def judge(diarizer: Diarizer, talkers: Talkers, unclaimed: float, span: float) -
 
     own, other = labels[ties.own], labels[ties.other]
     company = ties.company * ((own >= 0) & (other >= 0))
+    voiced = segments.voiced / (segments.voiced.sum() + 0.1)
+    rhythmic = segments.mass * (segments.syllables >= 3) / segments.mass.sum()
     symptoms = Symptoms(
         joined=weights @ (1 - rightly_joined),
         shared=max(company[own != other].sum() / (company.sum() + 1) - 0.1, 0),
         echoed=segments.echoed.sum() / (segments.loud.sum() + 1),
         apart=weights @ (1 - rightly_apart),
         unsure=weights @ (1 - rightly_given),
-        unclaimed=0.7 * unclaimed + 0.2 * segments.voiced[labels < 0].sum() / (segments.voiced.sum() + 0.1),
+        unclaimed=0.7 * unclaimed + (0.2 * voiced + 0.6 * rhythmic) @ (labels < 0),
         noisy=noisy,
     )
     return rightly_joined * rightly_apart * rightly_given, symptoms

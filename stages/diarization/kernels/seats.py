@@ -6,7 +6,7 @@ A place is an arrival's delays and levels. Distances are about an angle in radia
 relative to their usual size, and levels by the angle between their vectors, as a pan pot has it.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import numpy as np
@@ -32,6 +32,8 @@ class _Metric:
 
     pairs: int
     scale: float
+    by_levels: float = 0.9
+    """What is added to the weight of levels where there are no delays at all."""
 
     @classmethod
     def of(cls, places: Array, pairs: int, percentile: float) -> "_Metric":
@@ -43,7 +45,7 @@ class _Metric:
         by_delay = np.abs(apart[..., : self.pairs]).mean(axis=-1) / self.scale
         by_level = np.linalg.norm(apart[..., self.pairs :], axis=-1)
         # A turn of the head changes levels more than delays, so they count most where delays say least.
-        return np.asarray(np.maximum(by_delay, by_level * (0.4 + 0.9 * _LEAST_SCALE / self.scale)))
+        return np.asarray(np.maximum(by_delay, by_level * (0.4 + self.by_levels * _LEAST_SCALE / self.scale)))
 
 
 class Seats(NamedTuple):
@@ -84,6 +86,8 @@ def find_seats(delays: Array, levels: Array, strength: Array, radius: float, mos
         centres[:, : len(found)] = found[:, :pairs].T
         # Whoever speaks most may face a line of microphones, with no delays at all.
         widest = _Metric.of(found[seats[seats >= 0]], pairs, 92)
+        # Echoes draw levels together, so seats that only levels tell apart are further apart than they seem.
+        widest = replace(widest, by_levels=1.3)
         distances[: len(found), : len(found)] = widest(found[:, None], found)
     return Seats(centres, distances, seats, walked_from)
 

@@ -20,6 +20,8 @@ _SAME_PITCH = 0.04
 """Octaves."""
 _LOUD = 10.0
 """dB under a segment's loudest frames."""
+_SYLLABLE = (0.04, 0.5)
+"""Seconds for which a syllable is loud."""
 _DRONE = 1.0
 """Seconds. An engine has a pitch too, but speech is never loud for so long without a dip."""
 _LONE_SHARE, _CLEAREST = 0.35, 0.7
@@ -54,6 +56,7 @@ class Segments:
     start, stop: frames. mass: seconds, were it to fill as much of the band as a lone talker does.
     loud: seconds of its loudest frames, which in speech are the vowels. Of these, `echoed` have the pitch of
     a louder stream, `voiced` have a pitch of their own and do not drone, and `spoken` are low enough too.
+    syllables: how often it is loud for about as long as a vowel.
     owners: (stream, time), the segment that each stream carries, or -1.
     """
 
@@ -65,6 +68,7 @@ class Segments:
     echoed: Array
     voiced: Array
     spoken: Array
+    syllables: Array
     owners: Array
 
     def __len__(self) -> int:
@@ -97,6 +101,7 @@ def find_segments(heard: Heard, threshold: float, highest: float) -> Segments:
     ]
     starts, stops, seats = np.array(sorted(found), np.intp).reshape(-1, 3).T
     owners, frames = np.full(heard.pitch.shape, -1), np.zeros((5, len(found)))
+    syllables = np.zeros(len(found), int)
     echoes = _in_unison(heard.pitch) & (np.arange(STREAMS)[:, None] != _louder(heard))
     for number, (start, stop, seat) in enumerate(zip(starts, stops, seats, strict=True)):
         share, carried = heard.shares[seat, start:stop], heard.stream_seats[:, start:stop] == seat
@@ -109,10 +114,11 @@ def find_segments(heard: Heard, threshold: float, highest: float) -> Segments:
         voiced = loud & (pitch > 0) & ~echo
         for first, last in zip(*runs_of(loud), strict=True):
             voiced[first:last] &= (last - first) * heard.step < _DRONE
+            syllables[number] += _SYLLABLE[0] < (last - first) * heard.step < _SYLLABLE[1]
         spoken = voiced & (pitch < highest)
         frames[:, number] = share.sum() / _LONE_SHARE, *np.sum([loud, loud & echo, voiced, spoken], axis=1)
     mass, loud, echoed, voiced, spoken = frames * heard.step
-    return Segments(seats, starts, stops, mass, loud, echoed, voiced, spoken, owners)
+    return Segments(seats, starts, stops, mass, loud, echoed, voiced, spoken, syllables, owners)
 
 
 @dataclass(frozen=True)

@@ -34,6 +34,11 @@ def are_laughs(segments: Segments) -> Array:
     return np.asarray(segments.voiced > 0.5 * segments.loud)
 
 
+def are_murmurs(segments: Segments) -> Array:
+    """(segment,): those with the rhythm of speech, but a pitch that noise, echoes or a creaky voice hide."""
+    return np.asarray(segments.syllables >= 2)
+
+
 def without_noises(labels: Array, segments: Segments, ties: Ties) -> Array:
     """The clusters' `labels` (segment,), with -1 for those that do not sound like speech as a whole."""
     labelled = labels >= 0

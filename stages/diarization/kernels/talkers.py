@@ -1,8 +1,8 @@
 """Who is who: from segments to talkers, by voice, place and timing together.
 
 Segments that sound like speech are clustered, and each is then given anew to its likeliest talker, twice.
-Echoes go to the talker whom they echo. Laughs and lone consonants go to whoever speaks from their place. All
-other sounds are nobody's.
+Echoes go to the talker whom they echo. Laughs, murmurs and lone consonants go to whoever speaks from their
+place. All other sounds are nobody's.
 """
 
 from dataclasses import dataclass
@@ -153,7 +153,8 @@ class Diarizer:
         presence, joined = self._presence(posterior), ties.to_talkers(ties.continuity, posterior)
         is_consonant = (joined.max(axis=1) > 0.1) & (segments.mass < 0.7)
         is_echo, is_at_a_talker = speech.are_echoes(segments), presence.max(axis=1) > 0.3
-        wanted = is_open & ~is_echo & is_at_a_talker & (is_consonant | speech.are_laughs(segments))
+        is_vocal = is_consonant | speech.are_laughs(segments) | speech.are_murmurs(segments)
+        wanted = is_open & ~is_echo & is_at_a_talker & is_vocal
         odds = (presence * np.exp(_CONTINUITY * np.minimum(joined, 3))) * wanted[:, None]
         odds += ties.to_talkers(ties.unison, posterior) * is_echo[:, None]
         return np.asarray(posterior + odds / (odds.sum(axis=1, keepdims=True) + 1e-12))
