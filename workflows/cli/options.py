@@ -68,7 +68,7 @@ def selection_options(command: Function) -> Function:
         click.option(
             "--guide",
             metavar="FILE",
-            help="Who speaks when, for --method meeting: RTTM, SegLST, TextGrid, Lhotse, Kaldi ...",
+            help="Who speaks when, for --method meeting or gss: RTTM, SegLST, TextGrid, Lhotse, Kaldi ...",
         ),
     ]
     return _with(options, command)

@@ -41,7 +41,7 @@ from unbraid.workflows.io.sources import SourcesAsked
 @click.option(
     "--keep",
     type=click.Choice(["all", "models"]),
-    help="Store every stage, or only what is learned.  [default: all; for tracks, models]",
+    help="Store every stage, or only what is learned.  [default: all; for tracks and live, models]",
 )
 @click.option("--until", metavar="STAGE", help="Stop after this stage.")
 @click.option("--workers", metavar="N", type=click.IntRange(min=1), help="Threads.  [default: all cores]")

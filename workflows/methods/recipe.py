@@ -72,9 +72,7 @@ class Recipe:
         recipe = cls(chosen, dict(settings or {}), microphones=positions, **options)
         if recipe.is_meeting:
             if recipe.noise:
-                raise InputError(
-                    "The meeting method always removes the noise, and writes none. Drop --noise."
-                )
+                raise InputError("A method for meetings removes the noise, and writes none. Drop --noise.")
             return replace(recipe, rttm=True)
         if recipe.gives_tracks and (recipe.noise or recipe.reference_channel is not None):
             raise InputError(
