@@ -35,8 +35,8 @@ def are_laughs(segments: Segments) -> Array:
 
 
 def are_murmurs(segments: Segments) -> Array:
-    """(segment,): those with the rhythm of speech, but a pitch that noise, echoes or a creaky voice hide."""
-    return np.asarray(segments.syllables >= 2)
+    """(segment,): those with the rhythm of speech, and a trace of pitch, as a rotor's beat has not."""
+    return np.asarray((segments.syllables >= 2) & (segments.voiced > 0.1 * segments.loud))
 
 
 def without_noises(labels: Array, segments: Segments, ties: Ties) -> Array:

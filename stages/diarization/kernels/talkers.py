@@ -20,8 +20,8 @@ from unbraid.stages.numerics.jit import Array
 
 _BLOCK = 300
 """Segments that are clustered among themselves first, so that time and memory grow only with the length."""
-_CERTAIN, _SURE, _LIKELY = 5.0, 3.0, 1.0
-"""Log odds of one person: that outweigh a given count, and that end the first round and the second."""
+_SURE, _DESPITE_COUNT, _LIKELY = 3.0, 2.0, 1.0
+"""Log odds of one person: that end the first round, that outweigh a given count, and that end the second."""
 _LEAST_SPOKEN = 0.35
 """Seconds of vowels that make a talker in a short recording."""
 _OVERLAPPED = 0.4
@@ -98,7 +98,7 @@ class Diarizer:
 
         def is_wanted(odds: float) -> bool:
             count = len(self._solid(clusters, fewest))
-            return count > most or odds > (least_odds if count > fewest else max(least_odds, _CERTAIN))
+            return count > most or odds > (least_odds if count > fewest else max(least_odds, _DESPITE_COUNT))
 
         clusters.join(is_wanted)
         return clusters
