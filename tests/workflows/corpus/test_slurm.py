@@ -83,10 +83,10 @@ class Slurm:
         assert process.returncode == 0
         return said
 
-    def pre_empt_at_work(self, out):
+    def pre_empt_at_work(self, out, done="*"):
         """Take the whole node once work has begun. A lock on the last recording keeps it from ending."""
         with Location.of(out / str(COUNT - 1)).locked():
-            wait_until(lambda: any(out.glob("*/result.json")))
+            wait_until(lambda: any(out.glob(f"{done}/result.json")))
             assert self.run("squeue", "--noheader", "--states=running")
             self.run("srun", "--partition=urgent", "--exclusive", "--mem=0", "true")
         assert corpus_status(out).pending
@@ -130,7 +130,7 @@ def test_the_job_array(start_slurm, recipe):
     out = slurm.folder / "out"
     (slurm.folder / "job.sh").write_text(recipe("#SBATCH", out))
     slurm.run("sbatch", "--array=1-2", "job.sh")
-    slurm.pre_empt_at_work(out)
+    slurm.pre_empt_at_work(out, done="[13]")  # Of the second shard, which the lock holds up.
     wait_until(lambda: not slurm.run("squeue", "--noheader"))
     assert "Restarts=1" in slurm.run("scontrol", "show", "job")
     assert len(corpus_status(out).done) == len((out / "results.jsonl").read_text().splitlines()) == COUNT
