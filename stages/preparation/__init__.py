@@ -1,9 +1,10 @@
 """Preparing the input, from audio to audio: screening channels, synchronising devices, dereverberation."""
 
+from unbraid.stages.numerics.runs import runs_of
 from unbraid.stages.preparation.clock import Clock, LinkedClock, shared_clocks
 from unbraid.stages.preparation.dereverberate import Dereverberate
 from unbraid.stages.preparation.dropouts import FindDropouts, FollowOffsets, LinkProbes, PlaceDropouts
-from unbraid.stages.preparation.kernels.faults import HOLDS_SOUND, Fault, runs_of
+from unbraid.stages.preparation.kernels.faults import HOLDS_SOUND, Fault
 from unbraid.stages.preparation.repair import (
     CollectDonors,
     RenumberReference,

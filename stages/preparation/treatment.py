@@ -7,7 +7,8 @@ import numpy as np
 
 from unbraid.pipeline import Stage
 from unbraid.pipeline.variable import Array
-from unbraid.stages.preparation.kernels.faults import Fault, runs_of
+from unbraid.stages.numerics.runs import runs_of
+from unbraid.stages.preparation.kernels.faults import Fault
 from unbraid.stages.preparation.repair import FRAME_TICKS, MOST_DONORS, CollectDonors, RepairChannels
 
 # Shares of the recording. Faulty for longer than the first, up to a third of the channels are left out if

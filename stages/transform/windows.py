@@ -7,6 +7,7 @@ import xarray as xr
 
 from unbraid.pipeline import InputError
 from unbraid.pipeline.variable import Array, labelled
+from unbraid.stages.numerics.runs import runs_of
 from unbraid.stages.transform.kernels.fourier import Framing, stft
 from unbraid.stages.transform.stft import sample_rate_of
 
@@ -44,8 +45,7 @@ def spans_of(data: xr.Dataset, dim: str, marked: Array, within: slice) -> list[s
     """The samples of each run of `marked` (cell,) among `data`'s cells along `dim`, cut to those `within`."""
     starts = np.rint(data.variables[dim].values * sample_rate_of(data)).astype(np.int64)
     edges = np.concatenate([[within.start], starts[1:], [within.stop]]).clip(within.start, within.stop)
-    runs = edges[np.diff(marked, prepend=False, append=False)].reshape(-1, 2).tolist()
-    return [slice(start, stop) for start, stop in runs if start < stop]
+    return [slice(start, stop) for start, stop in edges[runs_of(marked)].tolist() if start < stop]
 
 
 def shifted(span: slice, origin: int) -> slice:

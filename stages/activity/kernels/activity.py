@@ -10,6 +10,7 @@ wherever the sources together stand above the background. Short gaps are then br
 import numpy as np
 
 from unbraid.stages.numerics.jit import Array
+from unbraid.stages.numerics.runs import runs_of
 
 _BAND = (100, 4000)
 _REACH = 2  # Cells to each side over which sources are compared.
@@ -52,16 +53,11 @@ def find_speech(energy: Array, depth: float, leakage: float, pause: int, shortes
     return np.asarray(active)
 
 
-def runs(active: Array) -> Array:
-    """(run, 2): where each stretch of True in `active` (time,) starts and stops."""
-    return np.flatnonzero(np.diff(active, prepend=False, append=False)).reshape(-1, 2)
-
-
 def tidy(active: Array, pause: int, shortest: int) -> None:
     """In `active` (time,), bridge gaps shorter than `pause`, then drop runs shorter than `shortest`."""
-    for start, stop in runs(active).ravel()[1:-1].reshape(-1, 2):
+    for start, stop in runs_of(active).ravel()[1:-1].reshape(-1, 2):
         active[start:stop] = stop - start < pause
-    for start, stop in runs(active):
+    for start, stop in runs_of(active):
         active[start:stop] = stop - start >= shortest
 
 

@@ -6,8 +6,9 @@ from functools import cached_property
 
 import numpy as np
 
-from unbraid.stages.diarization.kernels.stretches import find_stretches, runs_of
+from unbraid.stages.diarization.kernels.stretches import find_stretches
 from unbraid.stages.numerics.jit import Array
+from unbraid.stages.numerics.runs import runs_of
 
 STREAMS = 2
 SNIPPET = 16
@@ -94,10 +95,8 @@ def find_segments(heard: Heard, threshold: float, highest: float) -> Segments:
     found = [
         (start, stop, seat)
         for seat in np.flatnonzero(heard.shares.any(axis=1)).tolist()
-        for run in zip(
-            *runs_of(find_stretches(heard.shares[seat], heard.step, threshold, _PAUSE)), strict=True
-        )
-        for start, stop in _cut(heard.shares[seat], *run, round(_LONGEST / heard.step))
+        for first, last in runs_of(find_stretches(heard.shares[seat], heard.step, threshold, _PAUSE))
+        for start, stop in _cut(heard.shares[seat], first, last, round(_LONGEST / heard.step))
     ]
     starts, stops, seats = np.array(sorted(found), np.intp).reshape(-1, 3).T
     owners, frames = np.full(heard.pitch.shape, -1), np.zeros((5, len(found)))
@@ -112,7 +111,7 @@ def find_segments(heard: Heard, threshold: float, highest: float) -> Segments:
         if loud.any():
             loud &= level > np.sort(level[loud])[loud.sum() * 9 // 10] - _LOUD
         voiced = loud & (pitch > 0) & ~echo
-        for first, last in zip(*runs_of(loud), strict=True):
+        for first, last in runs_of(loud):
             voiced[first:last] &= (last - first) * heard.step < _DRONE
             syllables[number] += _SYLLABLE[0] < (last - first) * heard.step < _SYLLABLE[1]
         spoken = voiced & (pitch < highest)

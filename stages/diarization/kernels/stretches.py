@@ -3,6 +3,7 @@
 import numpy as np
 
 from unbraid.stages.numerics.jit import Array
+from unbraid.stages.numerics.runs import runs_of
 
 _SMOOTHING = 0.08
 """Seconds."""
@@ -12,17 +13,11 @@ _BEFORE, _AFTER = 0.08, 0.05
 """Seconds around a turn, for the soft start and end of a word. Echoes already draw out the end."""
 
 
-def runs_of(marked: Array) -> tuple[Array, Array]:
-    """The starts and the stops of the runs of True."""
-    edges = np.flatnonzero(np.diff(marked, prepend=False, append=False))
-    return edges[::2], edges[1::2]
-
-
 def find_stretches(share: Array, step: float, threshold: float, pause: float) -> Array:
     """Where one talker speaks (time,), from their `share` in cells of `step` seconds."""
     reach, before, after = int(_SMOOTHING / step / 2), round(_BEFORE / step), round(_AFTER / step)
     share = np.convolve(share, np.ones(2 * reach + 1) / (2 * reach + 1))[reach : reach + len(share)]
-    starts, stops = runs_of(share > _HOLD * threshold)
+    starts, stops = runs_of(share > _HOLD * threshold).T
     sure = np.maximum.reduceat(share, starts) > threshold if starts.size else slice(None)
     starts, stops = starts[sure], stops[sure]
     active = np.zeros(len(share), bool)

@@ -19,6 +19,7 @@ from collections.abc import Callable, Iterator
 import numpy as np
 
 from unbraid.stages.numerics.jit import Array
+from unbraid.stages.numerics.runs import runs_of
 from unbraid.stages.preparation.kernels.likeness import STILL, TICKS
 from unbraid.stages.preparation.kernels.wearers import Wearers, find_voices
 
@@ -55,11 +56,6 @@ _DROWNING = 15
 """dB below the loudest speech, above which a noise is too loud to be the room's."""
 _NEARBY = 1000
 """Ticks."""
-
-
-def runs_of(mask: Array) -> Array:
-    """The start and stop (run, 2) of each run of True."""
-    return np.flatnonzero(np.diff(mask, prepend=False, append=False)).reshape(-1, 2)
 
 
 def widened(mask: Array, by: int) -> Array:

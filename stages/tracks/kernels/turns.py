@@ -6,8 +6,9 @@ wearer can have spoken. Breaths and rustling have none, and other people are too
 
 import numpy as np
 
-from unbraid.stages.activity.kernels.activity import runs, tidy
+from unbraid.stages.activity.kernels.activity import tidy
 from unbraid.stages.numerics.jit import Array
+from unbraid.stages.numerics.runs import runs_of
 from unbraid.stages.tracks.kernels.bands import speech_level
 from unbraid.stages.tracks.kernels.calibration import Calibration
 
@@ -57,7 +58,7 @@ def find_turns(
         is_syllable[1:] &= is_syllable[:-1] | (own[1:] > voice[c] - 6)  # Noise is periodic by chance.
         is_sound &= np.convolve(is_syllable, np.ones(_BEFORE + 1 + _AFTER))[_BEFORE:-_AFTER] > 0
         tidy(is_sound, 4, 0)
-        for start, stop in runs(is_sound):
+        for start, stop in runs_of(is_sound):
             active[c, start : stop + _HANGOVER] |= is_syllable[start:stop].any()
         # A recording that was cut from a longer one may begin or end within a turn's pause.
         edge = pause // 3
