@@ -114,18 +114,19 @@ class JoinSeats(_Talkers):
 
     def compute(self, data: xr.Dataset) -> Outputs:
         found = self._find(data, self.sources, exactly=True)
-        sureness, symptoms = diagnose(found, data)
+        spoken = _spoken(data)
+        sureness, symptoms = _diagnose(found, spoken, data)
         if not found.active.any() and COUNT.name not in data:
             # The user says that there are talkers, so they may whisper, or be too far off to show a pitch.
             found = self._find(data, self.sources, exactly=True, any_sound=True)
-            sureness = diagnose(found, data)[0] / 2
+            sureness = _diagnose(found, spoken, data)[0] / 2
         segments, labels = found.diarizer.segments, labels_of(found.talkers.posterior)
         numbers = np.argsort(np.argsort(found.active.argmax(axis=1), kind="stable"))
         active = np.zeros((self.sources, data.sizes["time"]), bool)
         shares = np.zeros(active.shape, np.float32)
         active[numbers], shares[numbers] = found.active, found.shares
-        if not active.any() and _spoken(data).sum() * _step(data) > _LEAST_SPEECH:  # It has no clear place.
-            active[0] = find_stretches(1.0 * _spoken(data), _step(data), 0.5, self.pause)
+        if not active.any() and spoken.sum() * _step(data) > _LEAST_SPEECH:  # It has no clear place.
+            active[0] = find_stretches(1.0 * spoken, _step(data), 0.5, self.pause)
 
         confidence = np.zeros(active.shape, np.float32)
         use = np.zeros((data.sizes["seat"], 1 + self.sources))
@@ -160,9 +161,8 @@ class CountTalkers(_Talkers):
         return self.label(np.asarray(max(len(self._find(data, self.most, exactly=False).active), 1), np.int8))
 
 
-def diagnose(found: _Found, data: xr.Dataset) -> tuple[Array, Symptoms]:
+def _diagnose(found: _Found, spoken: Array, data: xr.Dataset) -> tuple[Array, Symptoms]:
     """How sure each segment's talker is, and the signs that the whole may be wrong."""
-    spoken = _spoken(data)
     unclaimed = np.sum(spoken & ~found.active.any(axis=0)) * _step(data)
     unclaimed *= (unclaimed > _LEAST_SPEECH) / max(spoken.sum() * _step(data), _LEAST_SPEECH)
     quiet, loud = np.percentile(_level(data), [3, 90])
